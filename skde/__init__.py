@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from skde import strategies
-from skde._optimizer import Optimizer
+from skde._moved import forward_old_paths
+from skde.asktell._optimizer import Optimizer
 from skde.solver._api import differential_evolution
 from skde.solver._callables import dn_dade, ede, mde, minimize_method, mpdlsde, nmside
 
 if TYPE_CHECKING:
-    from skde.tuning._sampler import DESampler
-    from skde.tuning._search_cv import DESearchCV
+    from skde.tuning.optuna._sampler import DESampler
+    from skde.tuning.sklearn._search_cv import DESearchCV
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,7 +29,9 @@ __all__ = [
 ]
 
 # Loaded on first use, since each takes its host's time to import.
-_LAZY = {"DESampler": "skde.tuning._sampler", "DESearchCV": "skde.tuning._search_cv"}
+_LAZY = {"DESampler": "skde.tuning.optuna._sampler", "DESearchCV": "skde.tuning.sklearn._search_cv"}
+
+forward_old_paths()
 
 
 def __getattr__(name: str) -> Any:

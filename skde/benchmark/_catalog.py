@@ -69,7 +69,10 @@ def plain_name(name: str) -> str:
 
 def suites() -> dict[str, list[str]]:
     """Return the names of the problems in each suite."""
-    from ._tuning_tasks import LIVE_TASKS, TABLE_TASKS  # loads scikit-learn and Optuna
+    from skde.benchmark.tuning._tasks import (  # loads scikit-learn and Optuna
+        LIVE_TASKS,
+        TABLE_TASKS,
+    )
 
     tuning = {"tuning_live": list(LIVE_TASKS), "tuning_tables": list(TABLE_TASKS)}
     return {name: list(suite) for name, suite in _SUITES.items()} | tuning

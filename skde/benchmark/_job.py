@@ -97,7 +97,7 @@ def execute(job: Job) -> Run:
 
 
 def _tune(job: Job) -> dict[str, Any]:
-    from ._tuning_tasks import run_tuner  # loads scikit-learn and Optuna
+    from skde.benchmark.tuning._tasks import run_tuner  # loads scikit-learn and Optuna
 
     losses = run_tuner(job.task.name, job.solver.strategy, int(job.budget), job.seed)
     best = np.minimum.accumulate(losses)

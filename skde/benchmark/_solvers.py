@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 import skde
 from skde.engine import Box
 from skde.engine._checks import whole_number
-from skde.engine._fingerprint import without_addresses
+from skde.engine.persistence._fingerprint import without_addresses
 from skde.strategies import Classic
 from skde.strategies._registry import resolve
 

@@ -1,11 +1,11 @@
 """The parts for writing a strategy. To run one, use `skde.Optimizer` or another face."""
 
-from ._box import Box
-from ._operators import binomial, draw_donors, midpoint, redraw
-from ._plain import stored
 from ._population import Population
 from ._run import Run
 from ._strategy import Batch, Phase, Strategy
+from .operators._operators import binomial, draw_donors, midpoint, redraw
+from .persistence._plain import stored
+from .space._box import Box
 
 __all__ = [
     "Batch",

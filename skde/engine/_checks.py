@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._types import Floats
+from skde.numerics import Floats
 
 
 def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

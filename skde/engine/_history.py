@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._types import Floats
+from skde.numerics import Floats
 
 COLUMNS = ("generation", "npoints", "fun", "F", "CR")
 MOST_ROWS = 8192

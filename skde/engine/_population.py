@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ._plain import stored
-from ._types import Floats, Indices, Mask, Scores
+from skde.numerics import Floats, Indices, Mask, Scores
+
+from .persistence._plain import stored
 
 WORST = complex(np.inf, np.inf)
 

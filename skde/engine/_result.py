@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ._search import Search
-from ._stopping import Stop
+from ._stop import Stop
 
 IN_PROGRESS = "in progress"
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from ._box import Box
+from skde.numerics import Floats
+
 from ._population import Population
-from ._sampling import sample
-from ._stopping import Monitor
-from ._types import Floats
+from .space._box import Box
+from .space._sampling import sample
+from .stopping._monitor import Monitor
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,15 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from ._box import Box
+from skde.numerics import Floats, Indices, Scores
+
 from ._history import History, Row
-from ._plain import stored
 from ._population import WORST, Population, make_scores
-from ._repeats import Repeats
 from ._run import Run, Terms
-from ._stopping import Stop, within_tolerance
+from ._stop import Stop
 from ._strategy import Batch, Phase, Strategy
-from ._types import Floats, Indices, Scores
+from .persistence._plain import stored
+from .space._box import Box
+from .space._repeats import Repeats
+from .stopping._monitor import within_tolerance
 
 _MOST_IDLE_BATCHES = 200  # in a row, of nothing but known points
 

@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from ._plain import stored
+from skde.numerics import Floats
+
 from ._population import Population
 from ._run import Run
-from ._stopping import FINE, FULL, ROUGH, Stop
-from ._types import Floats
+from ._stop import Stop
+from .persistence._plain import stored
+from .stopping._monitor import FINE, FULL, ROUGH
 
 MOST_DEFAULT_MEMBERS = 1500  # so that memory is linear in the dimension
 

@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
-from ._box import Box
+from skde.numerics import Floats
+
 from ._checks import real_number, whole_number
 from ._run import Terms
-from ._sampling import SMALLEST_INIT, power_of_two, read_init
 from ._strategy import Strategy
-from ._types import Floats
+from .space._box import Box
+from .space._sampling import SMALLEST_INIT, power_of_two, read_init
 
 DEFAULT_POPSIZE = 15
 DEFAULT_TOL = 0.01

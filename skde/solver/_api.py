@@ -17,15 +17,15 @@ from skde.engine._search import Search
 from skde.engine._terms import read_terms
 
 from ._arguments import UNSET, choose_generator, choose_strategy, read_args, reconcile
-from ._checkpoint import Checkpoint
-from ._constraints import Constraints
 from ._driver import Driver, Options
-from ._evaluation import Evaluator
-from ._identity import Identity
-from ._journal import Journal
-from ._task import Task
 from ._watching import Callback
-from ._workers import open_workers, read_workers
+from .checkpoint._checkpoint import Checkpoint
+from .checkpoint._identity import Identity
+from .checkpoint._journal import Journal
+from .constraints._constraints import Constraints
+from .evaluation._evaluator import Evaluator
+from .evaluation._task import Task
+from .workers import open_workers, read_workers
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")

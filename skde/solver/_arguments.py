@@ -8,10 +8,10 @@ from numpy.random import Generator
 
 from skde.engine import Strategy
 from skde.engine._checks import one_of
-from skde.engine._sampling import private_generator
 from skde.engine._warning import warn
-from skde.strategies._classic import UPDATING, Classic, Custom
+from skde.engine.space._sampling import private_generator
 from skde.strategies._registry import resolve
+from skde.strategies.baselines._classic import UPDATING, Classic, Custom
 
 
 class _Unset:

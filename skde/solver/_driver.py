@@ -12,16 +12,16 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from skde.engine._search import Search
-from skde.engine._stopping import Stop
-from skde.engine._storage import prepare_to_write
+from skde.engine._stop import Stop
 from skde.engine._warning import warn
+from skde.engine.persistence._storage import prepare_to_write
 
-from ._checkpoint import Checkpoint
-from ._evaluation import Evaluator
-from ._ledger import Ledger
 from ._outcome import attach, describe
 from ._steps import Steps
 from ._watching import Callback, Progress
+from .checkpoint._checkpoint import Checkpoint
+from .checkpoint._ledger import Ledger
+from .evaluation._evaluator import Evaluator
 
 
 class _OutOfTime(BaseException):

@@ -8,10 +8,10 @@ from scipy.optimize import OptimizeResult
 
 from skde.engine._result import make_result
 from skde.engine._search import Search
-from skde.engine._stopping import Stop
+from skde.engine._stop import Stop
 
-from ._constraints import Constraints
-from ._ledger import Ledger
+from .checkpoint._ledger import Ledger
+from .constraints._constraints import Constraints
 
 
 def describe(

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from skde.engine._search import Search
-from skde.engine._stopping import Stop
-from skde.engine._types import Floats
+from skde.engine._stop import Stop
 from skde.engine._warning import warn
+from skde.numerics import Floats
 
-from ._evaluation import Evaluator, Tally
-from ._interrupts import Shield
-from ._landscape import Landscape
-from ._ledger import Ledger, LocalJob
-from ._neighbours import try_neighbours
-from ._polish import custom_polish, descend, linear_in_disguise, method_for
-from ._repair import repair
+from .checkpoint._interrupts import Shield
+from .checkpoint._ledger import Ledger, LocalJob
+from .constraints._repair import repair
+from .evaluation._evaluator import Evaluator, Tally
+from .local._landscape import Landscape
+from .local._neighbours import try_neighbours
+from .local._polish import custom_polish, descend, linear_in_disguise, method_for
 
 _NO_POLISH_AFTER = (Stop.TARGET, Stop.EXHAUSTED, Stop.UNBOUNDED)
 _POLISH_ROUNDS = 3

@@ -9,8 +9,9 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from skde.engine._search import Search
-from skde.engine._stopping import EPS, relative_spread
 from skde.engine._terms import DEFAULT_TOL
+from skde.engine.stopping._monitor import relative_spread
+from skde.numerics import EPS
 
 _REFRESH = 0.1  # seconds
 

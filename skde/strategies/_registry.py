@@ -5,19 +5,19 @@ from typing import Any
 
 from skde.engine import Strategy
 
-from ._auto import Auto
-from ._classic import SCHEMES, Classic, Custom
-from ._code import CoDE
-from ._dn_dade import DnDADE
-from ._ede import EDE
-from ._epsde import EPSDE
-from ._jade import JADE
-from ._jde import JDE
-from ._lshade import LSHADE
-from ._mde import MDE
-from ._mpdlsde import MPDLSDE
-from ._nmside import NMSIDE
-from ._sade import SaDE
+from .auto import Auto
+from .baselines._classic import SCHEMES, Classic, Custom
+from .baselines._code import CoDE
+from .baselines._epsde import EPSDE
+from .baselines._jade import JADE
+from .baselines._jde import JDE
+from .baselines._lshade import LSHADE
+from .baselines._sade import SaDE
+from .papers._dn_dade import DnDADE
+from .papers._ede import EDE
+from .papers._mde import MDE
+from .papers._mpdlsde import MPDLSDE
+from .papers._nmside import NMSIDE
 
 _STRATEGIES: list[Strategy] = [
     Auto(),

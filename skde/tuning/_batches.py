@@ -8,10 +8,11 @@ from numpy.random import Generator
 
 from skde.engine import Strategy
 from skde.strategies import Auto
-from skde.tuning._evolution import Evolution, Opening, best_inside, population_size
-from skde.tuning._history import History
-from skde.tuning._screening import START_SIZE, Request, Screening
-from skde.tuning._space import Space
+
+from ._evolution import Evolution, Opening, best_inside, population_size
+from ._history import History
+from ._screening import START_SIZE, Request, Screening
+from ._space import Space
 
 _SCREENED_GENERATIONS = 25  # fewer cost quality; more leave workers idle for little gain
 _LARGEST_SCREENED_BATCH = 32

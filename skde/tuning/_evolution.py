@@ -8,11 +8,12 @@ import numpy as np
 
 from skde.engine import Box, Population, Strategy
 from skde.engine._population import make_scores
-from skde.engine._sampling import sample
 from skde.engine._search import Search
 from skde.engine._terms import read_terms
-from skde.tuning._history import History, Outcome, Record, Tier
-from skde.tuning._space import Space
+from skde.engine.space._sampling import sample
+
+from ._history import History, Outcome, Record, Tier
+from ._space import Space
 
 _FEWEST_MEMBERS, _MOST_MEMBERS = 5, 100
 _MOST_IDLE_BATCHES = 30  # in a row, of nothing but points that the run has met before

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from skde.tuning._space import point_key
+from ._space import point_key
 
 
 class Tier(IntEnum):

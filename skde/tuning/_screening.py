@@ -8,11 +8,12 @@ import numpy as np
 from numpy.random import Generator
 
 from skde.engine import binomial
-from skde.engine._blas import one_thread
-from skde.engine._operators import differential, draw_below, draw_between
-from skde.tuning._history import History
-from skde.tuning._space import Space, name_hash
-from skde.tuning._surrogate import Predictor, Surrogate
+from skde.engine.operators._operators import differential, draw_below, draw_between
+from skde.numerics import one_thread
+
+from ._history import History
+from ._space import Space, name_hash
+from ._surrogate import Predictor, Surrogate
 
 START_SIZE = 8
 _TRIAL_VECTORS = 192

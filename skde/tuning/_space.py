@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from skde.tuning._dimensions import Dimension
+from ._dimensions import Dimension
 
 _MOST_PARAMETERS = 1000  # the model needs about 0.3 MB for each
 

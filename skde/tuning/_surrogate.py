@@ -8,9 +8,9 @@ from math import isfinite
 import numpy as np
 from scipy.special import ndtri
 
-from skde.tuning._history import History, Record, Tier
-from skde.tuning._model import Model, Sample, fit_hyperparameters
-from skde.tuning._space import Space
+from ._history import History, Record, Tier
+from ._model import Model, Sample, fit_hyperparameters
+from ._space import Space
 
 _WINDOW, _WINDOW_BEST = 128, 80  # the records that the model sees; those not best are the newest
 _FITTED_AT_EACH, _MOST_BETWEEN_FITS = 8, 16  # in records

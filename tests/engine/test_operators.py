@@ -8,8 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skde.engine import Box, binomial, draw_donors, midpoint, redraw
-from skde.engine._adaptation import Archive, cauchy_factors, lehmer_mean, normal_rates
-from skde.engine._operators import differential, draw_below, draw_between, exponential_mask, reflect
+from skde.engine.operators._adaptation import Archive, cauchy_factors, lehmer_mean, normal_rates
+from skde.engine.operators._operators import (
+    differential,
+    draw_below,
+    draw_between,
+    exponential_mask,
+    reflect,
+)
 
 BOX = Box([(0, 10), (-4, -2)])
 MANY = 20_000

@@ -1,0 +1,76 @@
+"""The file of an `Optimizer`: its arguments, its search and the points that are out."""
+
+import dataclasses
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from skde.engine import Strategy
+from skde.engine._search import Search
+from skde.engine.persistence._fingerprint import changed_settings, describe_strategy, differences
+from skde.engine.persistence._plain import from_plain, to_plain
+from skde.engine.persistence._snapshot import export_search, restore_search, warn_of_core_only
+from skde.engine.persistence._storage import blaming, prepare_to_write, read_state, write_state
+from skde.numerics import Floats
+from skde.strategies._registry import REGISTRY, resolve
+
+_KIND = "optimizer"
+
+
+def save_optimizer(
+    path: Path, search: Search, arguments: dict[str, Any], asked: Floats | None, strayed: bool
+) -> None:
+    """Write the file; `asked` is in search coordinates, and `strayed` if it is of no batch."""
+    arrays: list[np.ndarray] = []
+    strategy, settings = search.strategy, None
+    if type(strategy) is type(REGISTRY.get(strategy.name)):
+        with suppress(TypeError):  # a setting that is not plain data has to be passed to load
+            settings = to_plain(changed_settings(strategy), arrays)
+    header = {
+        "arguments": to_plain(arguments, arrays),
+        "strategy": describe_strategy(strategy),
+        "settings": settings,
+        "asked": to_plain(asked, arrays),
+        "strayed": strayed,
+        "search": export_search(search, arrays),
+    }
+    prepare_to_write(path)
+    write_state(path, _KIND, header, arrays)
+
+
+class SavedOptimizer:
+    """The content of a file from `save_optimizer`."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._header, self._arrays = header, arrays = read_state(path, _KIND)
+        with blaming(path):
+            self.arguments: dict[str, Any] = from_plain(header["arguments"], arrays)
+            self.asked: Floats | None = from_plain(header["asked"], arrays)
+            self.strayed: bool = header["strayed"]
+            self._settings = from_plain(header["settings"], arrays)
+            self._name = header["strategy"]["strategy"]
+
+    def strategy(self, given: Any) -> Strategy:
+        """Return the built-in strategy that the file names, or check the one that is given."""
+        if given is not None:
+            strategy = resolve(given)
+            if found := differences(self._header["strategy"], describe_strategy(strategy)):
+                raise ValueError(f"{self._path} is for another strategy: {'; '.join(found)}")
+            return strategy
+        if self._settings is None or self._name not in REGISTRY:
+            raise ValueError(
+                f"{self._path} was saved with {self._name!r}, a strategy that skde cannot rebuild; "
+                "pass it as Optimizer.load(path, strategy)"
+            )
+        return dataclasses.replace(REGISTRY[self._name], **self._settings)
+
+    def restore(self, search: Search) -> bool:
+        """Fill a new search; return whether it goes on exactly."""
+        with blaming(self._path):
+            whole = restore_search(search, self._header["search"], self._arrays)
+        if not whole:
+            warn_of_core_only(self._path)
+        return whole

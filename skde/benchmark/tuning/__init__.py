@@ -1,0 +1,1 @@
+"""Hyperparameter tuning as a benchmark."""

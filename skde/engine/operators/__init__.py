@@ -1,0 +1,1 @@
+"""The steps of differential evolution, on whole arrays."""

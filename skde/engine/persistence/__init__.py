@@ -1,0 +1,1 @@
+"""A search as plain data, and the file that holds it."""

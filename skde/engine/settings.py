@@ -1,0 +1,86 @@
+"""Checks of a strategy's settings. Each returns the setting in one plain form."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ._checks import one_of, real_number, whole_number
+
+Check = Callable[[str, Any], Any]
+
+
+def read_settings(strategy: Any, **checks: Check) -> None:
+    """Check the named fields of a frozen dataclass, and store their plain forms."""
+    for name, check in checks.items():
+        object.__setattr__(strategy, name, check(name, getattr(strategy, name)))
+
+
+def real(low: float, high: float = math.inf) -> Check:
+    """A finite number within the limits."""
+
+    def check(name: str, value: Any) -> float:
+        number = real_number(name, value, low, high)
+        if math.isinf(number):
+            raise ValueError(f"{name} must be finite, got {value!r}")
+        return number
+
+    return check
+
+
+def whole(low: int) -> Check:
+    """A whole number from `low` up."""
+    return partial(whole_number, low=low)
+
+
+def choice(*choices: str) -> Check:
+    """One of some names."""
+    return partial(one_of, choices=choices)
+
+
+def optional(check: Check) -> Check:
+    """None, or what `check` accepts."""
+    return lambda name, value: None if value is None else check(name, value)
+
+
+def several(check: Check) -> Check:
+    """One value that `check` accepts, or a sequence of them, as a tuple."""
+
+    def check_all(name: str, value: Any) -> tuple[Any, ...]:
+        single = isinstance(value, str) or not np.iterable(value)
+        values = tuple(check(name, item) for item in ([value] if single else value))
+        if not values:
+            raise ValueError(f"{name} must not be empty")
+        return values
+
+    return check_all
+
+
+def schedule(check: Check) -> Check:
+    """A (first, last) pair. One number stands for both."""
+
+    def check_pair(name: str, value: Any) -> tuple[float, float]:
+        values = several(check)(name, value)
+        if len(values) > 2:
+            raise ValueError(f"{name} must be one number or a pair, got {value!r}")
+        return values[0], values[-1]
+
+    return check_pair
+
+
+def interval(check: Check) -> Check:
+    """A (low, high) pair, given in either order as in SciPy. One number stands for both."""
+    return lambda name, value: tuple(sorted(schedule(check)(name, value)))
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+FRACTION = real(0, 1)
+FACTOR = real(0, 2)

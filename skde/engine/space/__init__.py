@@ -1,0 +1,1 @@
+"""What is searched, and what has been evaluated there."""

@@ -1,0 +1,1 @@
+"""The rules that judge whether a population has converged."""

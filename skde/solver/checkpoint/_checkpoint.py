@@ -1,0 +1,89 @@
+"""Saving a run as it goes, and resuming it."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from typing import Any
+
+import numpy as np
+
+from skde.engine._search import Search
+from skde.engine._warning import warn
+from skde.engine.persistence._plain import from_plain, to_plain
+from skde.engine.persistence._snapshot import export_search, restore_search, warn_of_core_only
+from skde.engine.persistence._storage import blaming, read_path, read_state, write_state
+
+from ._identity import Identity
+from ._journal import Journal
+from ._ledger import Ledger
+
+STEP_VERSION = 1  # raise it when LocalJob or the journal's layout change
+_KIND = "run"
+_WORK_PER_SAVE = 10  # within a batch, saving takes at most about a tenth of the time
+_CORE = tuple(field.name for field in dataclasses.fields(Ledger) if field.name != "local")
+
+
+class Checkpoint:
+    """One file for one problem, saved `every` so many seconds."""
+
+    def __init__(self, path: Any, every: float, identity: Identity) -> None:
+        self.path = read_path("checkpoint", path)
+        self._every, self._identity = every, identity
+        self._saved_at, self._duration = time.monotonic(), 0.0
+        self._saved_before = self._failing = False
+
+    def is_due(self, within_batch: bool) -> bool:
+        wait = max(self._every, _WORK_PER_SAVE * self._duration * within_batch)
+        return time.monotonic() - self._saved_at >= wait
+
+    def resume(self, search: Search, journal: Journal) -> Ledger:
+        """Load the file, if there is one, into a new search and journal."""
+        if not self.path.exists():
+            return Ledger()
+        header, arrays = read_state(self.path, _KIND)
+        with blaming(self.path):
+            problem = {part: dict(header["problem"][part]) for part in ("facts", "names")}
+        self._identity.check(self.path, problem)
+        with blaming(self.path):
+            solver = header["solver"]
+            core = from_plain(solver["core"], arrays)
+            ledger = Ledger(**{name: core[name] for name in _CORE if name in core})
+            whole = restore_search(search, header["search"], arrays)
+            if whole and solver["private_version"] == STEP_VERSION:
+                ledger.local, entries = from_plain(solver["private"], arrays)
+                journal.restore(*entries)
+        if not whole and search.stop is None:
+            warn_of_core_only(self.path)
+        return ledger
+
+    def save(self, search: Search, ledger: Ledger, journal: Journal, last: bool) -> None:
+        """Write the file. A failure must not end the run, so it only warns."""
+        if not (search.run.npoints or journal.holds_results()):
+            return  # such a file would only stand in the way of a corrected call
+        start = time.monotonic()
+        try:
+            if last or not self._saved_before:
+                self._identity.forget_scratch_data()
+            self._write(search, ledger, journal)
+        except Exception as error:
+            repeated, self._failing = self._failing, True
+            if last or not repeated:
+                warn(f"could not save the checkpoint {self.path}, which stays as it was: {error}")
+        else:
+            self._saved_before, self._failing = True, False
+        self._saved_at = time.monotonic()
+        self._duration = self._saved_at - start
+
+    def _write(self, search: Search, ledger: Ledger, journal: Journal) -> None:
+        arrays: list[np.ndarray] = []
+        header = {
+            "problem": self._identity.export(),
+            "search": export_search(search, arrays),
+            "solver": {
+                "core": to_plain({name: getattr(ledger, name) for name in _CORE}, arrays),
+                "private_version": STEP_VERSION,
+                "private": to_plain([ledger.local, journal.export()], arrays),
+            },
+        }
+        write_state(self.path, _KIND, header, arrays)

@@ -1,0 +1,93 @@
+"""The results of the current step, so that an interrupted step can be replayed without cost.
+
+A step (one batch, or one whole local search) changes the search only when it ends, and is a
+function of the state before it and of the results it gets. A checkpoint is that state and this
+journal. So it can be taken at any moment, even inside SciPy's local optimizers.
+"""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skde.numerics import Floats
+
+_MISSING, _SCALAR = -1, -2  # in place of a result's length
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    """One request: a result or None for each point, and the calls that vectorizing spared."""
+
+    checksum: int
+    results: list[Any]
+    spared: int = 0
+    _packed: tuple[np.ndarray, Floats] | None = None
+
+    def missing(self) -> list[int]:
+        return [row for row, result in enumerate(self.results) if result is None]
+
+    def pack(self) -> tuple[np.ndarray, Floats]:
+        """Return the length of each result, and all their numbers."""
+        if self._packed is not None:
+            return self._packed
+        results = self.results
+        lengths = [
+            _MISSING if r is None else _SCALAR if isinstance(r, float) else len(r) for r in results
+        ]
+        numbers = [[r] if isinstance(r, float) else r for r in results if r is not None]
+        packed = np.array(lengths, np.int64), np.concatenate([[], *numbers])
+        if _MISSING not in lengths:
+            self._packed = packed
+        return packed
+
+
+class Journal:
+    """The requests of a step, in turn. Unless `active`, it keeps none."""
+
+    def __init__(self, active: bool) -> None:
+        self.active = active
+        self._entries: list[Entry] = []
+        self._cursor = 0
+
+    def open(self, method: str, points: Floats) -> Entry:
+        """Return the entry to fill for the next request. On a replay it is filled already."""
+        if not self.active:
+            return Entry(0, [None] * len(points))
+        checksum = zlib.crc32(method.encode() + points.tobytes())
+        if self._cursor < len(self._entries) and self._entries[self._cursor].checksum != checksum:
+            del self._entries[self._cursor :]  # other limits or libraries led elsewhere
+        if self._cursor == len(self._entries):
+            self._entries.append(Entry(checksum, [None] * len(points)))
+        self._cursor += 1
+        return self._entries[self._cursor - 1]
+
+    def clear(self) -> None:
+        self._entries.clear()
+        self._cursor = 0
+
+    def holds_results(self) -> bool:
+        return any(result is not None for entry in self._entries for result in entry.results)
+
+    def export(self) -> list[np.ndarray]:
+        """Return a row for each entry, the length of each result, and all their numbers."""
+        heads = [(entry.checksum, len(entry.results), entry.spared) for entry in self._entries]
+        packed = [entry.pack() for entry in self._entries]
+        return [
+            np.array(heads, np.int64).reshape(-1, 3),
+            np.concatenate([np.empty(0, np.int64), *(lengths for lengths, _ in packed)]),
+            np.concatenate([np.empty(0), *(numbers for _, numbers in packed)]),
+        ]
+
+    def restore(self, heads: np.ndarray, lengths: np.ndarray, numbers: Floats) -> None:
+        pieces = np.split(numbers, np.where(lengths < 0, lengths == _SCALAR, lengths).cumsum())
+        results = (
+            None if length == _MISSING else float(piece[0]) if length == _SCALAR else piece
+            for length, piece in zip(lengths, pieces)
+        )
+        self._entries = [
+            Entry(checksum, [next(results) for _ in range(count)], spared)
+            for checksum, count, spared in heads.tolist()
+        ]
+        self._cursor = 0

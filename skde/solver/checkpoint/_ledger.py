@@ -1,0 +1,53 @@
+"""The solver's own state, beside the engine's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skde.engine import stored
+from skde.numerics import Floats
+
+
+@stored
+@dataclass(eq=False)
+class LocalJob:
+    """A local search under way: the polish, or one that the strategy asked for."""
+
+    start: Floats
+    budget: float
+    polish: bool
+
+
+@dataclass(eq=False)
+class Ledger:
+    """Plain data, saved with the search. All but `local` is stable core: never rename a field.
+
+    Attributes
+    ----------
+    nfev : int
+        Calls of the objective.
+    reported : int
+        Iterations that the callback and ``disp`` have seen.
+    polished_at, polished : int, ndarray
+        The count of points and the best point when the last polish ended.
+    jac : ndarray
+        The gradient there.
+    excess, function_sizes : ndarray, list of int
+        How far the best point breaks each component of the constraints, and how many components
+        each function has.
+    first_error : str
+        The first exception that ``on_error="worst"`` passed over.
+    """
+
+    nfev: int = 0
+    reported: int = 0
+    local: LocalJob | None = None
+    polished_at: int = 0
+    polished: Floats | None = None
+    jac: Floats | None = None
+    excess: Floats | None = None
+    function_sizes: list[int] | None = None
+    first_error: str | None = None
+
+    def has_polished(self, points: Floats) -> bool:
+        return self.polished is not None and np.array_equal(self.polished, points)

@@ -1,0 +1,1 @@
+"""The user's constraints, and the repair of points that break them."""

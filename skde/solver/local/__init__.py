@@ -1,0 +1,1 @@
+"""The polish that ends a run."""

@@ -1,0 +1,95 @@
+"""A map-like callable of the user's, as SciPy takes it: ``map_like(function, points)``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from skde.numerics import Floats
+from skde.solver.evaluation._task import Task, scalar
+
+from ._shipping import Arrival, Shipment, unpack
+
+
+class MapLike:
+    """Maps over the missing points, and again over those whose worker lacked the task."""
+
+    def __init__(self, task: Task, map_like: Callable[..., Any]) -> None:
+        self._map, self._shipment = map_like, Shipment(task)
+
+    def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
+        enclose = False
+        while missing := [row for row, result in enumerate(results) if result is None]:
+            by_value = self._shipment.by_value
+            answers = self._map(_PointCourier(self._shipment, method, enclose), list(rows[missing]))
+            lazy = isinstance(answers, Iterator)
+            count, error = 0, None
+            for count, answer in enumerate(answers if isinstance(answers, Iterable) else (), 1):
+                if count > len(missing):
+                    break
+                results[missing[count - 1]], raised = self._open(answer, method, by_value)
+                error = raised if error is None else error
+                if lazy and error is not None:
+                    raise error
+                if lazy:
+                    tick()
+            if count != len(missing):
+                _refuse(count, missing, results)
+            if error is not None:
+                raise error
+            tick()
+            enclose = True
+
+    def _open(self, answer: Any, method: str, by_value: bool) -> tuple[Any, BaseException | None]:
+        """Return the result, which is None if there is none yet, and the user's exception."""
+        if not isinstance(answer, dict):
+            return scalar(answer) if method == "objective" else np.asarray(answer, float), None
+        packed: Any = answer
+        reply, task = unpack(packed), self._shipment.task
+        if reply.get("needs_task"):
+            self._shipment.answer_request(reply, by_value)
+        task.first_error = task.first_error or reply.get("forgiven")
+        return next(iter(reply.get("results", [])), None), reply.get("error")
+
+
+def _refuse(count: int, rows: list[int], results: list[Any]) -> None:
+    for row in rows:  # no answer can be trusted to be in its place
+        results[row] = None
+    raise RuntimeError(
+        "The map-like callable must be of the form f(func, iterable) and return one result for "
+        f"each point, but for {len(rows)} points it gave {'more' if count > len(rows) else count}"
+    )
+
+
+class _PointCourier:
+    """The function to map. It is the task's own method until it is pickled."""
+
+    def __init__(self, shipment: Shipment, method: str, enclose: bool) -> None:
+        self._shipment, self._method, self._enclose = shipment, method, enclose
+
+    def __call__(self, x: Floats) -> Any:
+        try:
+            return getattr(self._shipment.task, self._method)(x)
+        except StopIteration as error:  # it would end a map silently
+            return {"error": error}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _PointArrival, (Arrival(*self._shipment.label(self._enclose)), self._method)
+
+
+class _PointArrival:
+    """Returns the plain result where it can, for maps that look at it, and otherwise the reply."""
+
+    def __init__(self, arrival: Arrival, method: str) -> None:
+        self._arrival, self._method = arrival, method
+
+    def __call__(self, x: Floats) -> Any:
+        reply = self._arrival((self._method, x[None], math.inf))
+        if not reply.get("results"):
+            return reply
+        result = reply["results"][0]
+        failed = math.isnan(result) if self._method == "objective" else not len(result)
+        return reply if failed and reply["forgiven"] else result

@@ -1,0 +1,123 @@
+"""What runs in a worker. Like `Task`, it travels by value and so imports nothing of skde."""
+
+from __future__ import annotations
+
+import faulthandler
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, TypedDict
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+    from skde.numerics import Floats
+    from skde.solver.evaluation._task import Task
+
+    Job = tuple[str, Floats, float]  # the task's method, its points, and seconds to stop after
+
+
+class Reply(TypedDict, total=False):
+    """The answer to a job: `results` for its leading points, or why there are none."""
+
+    results: list[Any]
+    seconds: float
+    forgiven: str | None  # the task's first_error
+    error: BaseException
+    packed_error: tuple[bytes, str]  # the same in transit, with its traceback
+    lost: BaseException  # the worker died
+    needs_task: bool
+
+
+def run_job(task: Task, job: Job) -> Reply:
+    method, rows, patience = job
+    call, start = getattr(task, method), time.perf_counter()
+    reply: Reply = {"results": []}
+    try:
+        for x in rows.copy():  # they may have arrived read-only
+            reply["results"].append(call(x))
+            if time.perf_counter() - start > patience:
+                break
+    except BaseException as error:
+        reply["error"] = error
+    reply["seconds"], reply["forgiven"] = time.perf_counter() - start, task.first_error
+    return reply
+
+
+def pack(reply: Reply) -> Reply:
+    """Make a reply safe to pickle, whatever the user's exception is like."""
+    if "error" in reply:
+        error = reply.pop("error")
+        reply["packed_error"] = _pickle_error(error), "".join(traceback.format_exception(error))
+    return reply
+
+
+def _pickle_error(error: BaseException) -> bytes:
+    """Pickle the error itself or, if it does not survive that, its class and what parts do."""
+    attributes = {name: value for name, value in vars(error).items() if _dumps(value)}
+    args = error.args if _dumps(error.args) else (str(error),)
+    with suppress(Exception):
+        whole = _dumps(error)
+        if str(pickle.loads(whole)) == str(error):  # its __init__ may not expect its own args
+            return whole
+    fallback = RuntimeError(f"{type(error).__name__}: {error}")
+    return _dumps((type(error), args, attributes)) or _dumps(fallback)
+
+
+def _dumps(value: Any) -> bytes:
+    """Return a pickle that loads, or nothing. By reference comes first: it keeps identity."""
+    import cloudpickle
+
+    for dumps in (pickle.dumps, cloudpickle.dumps):
+        with suppress(Exception):
+            data = dumps(value)
+            pickle.loads(data)
+            return bytes(data)
+    return b""
+
+
+def serve(connection: Connection, lifeline: Connection) -> None:
+    """Be a worker process: load the task, say so, and answer jobs until the parent hangs up."""
+    _tie_to_parent(lifeline)
+    with suppress(Exception):  # there may be no stderr
+        faulthandler.enable()
+    with suppress(EOFError, ConnectionError):
+        payload = connection.recv_bytes()
+        try:
+            task = pickle.loads(payload)
+        except Exception as error:
+            connection.send(pack({"error": error}))
+            return
+        del payload
+        connection.send({})
+        while True:
+            connection.send(pack(run_job(task, connection.recv())))
+
+
+def _tie_to_parent(lifeline: Connection) -> None:
+    """See to it that this process, and any that it starts, end when the parent does."""
+    if sys.platform != "win32":
+        os.setpgid(0, 0)  # Ctrl-C now reaches only the parent, which ends the whole group
+    if sys.platform == "linux":
+        import fcntl
+
+        # The kernel sends this signal when the pipe closes, even if compiled code holds the GIL.
+        with suppress(OSError):
+            fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
+            fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+            fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+    threading.Thread(target=_watch_parent, args=(lifeline, os.getppid()), daemon=True).start()
+
+
+def _watch_parent(lifeline: Connection, parent: int) -> None:
+    with suppress(OSError):
+        while os.getppid() == parent and not lifeline.poll(1):
+            pass
+    if sys.platform != "win32":
+        os.killpg(os.getpid(), signal.SIGKILL)
+    os._exit(1)

@@ -1,0 +1,1 @@
+"""The standard strategies that new ones are compared with."""
