@@ -2,6 +2,7 @@
 
 from ._population import Population
 from ._run import Run
+from ._stop import Stop
 from ._strategy import Batch, Phase, Strategy
 from .operators._operators import binomial, draw_donors, midpoint, redraw
 from .persistence._plain import stored
@@ -13,6 +14,7 @@ __all__ = [
     "Phase",
     "Population",
     "Run",
+    "Stop",
     "Strategy",
     "binomial",
     "draw_donors",
