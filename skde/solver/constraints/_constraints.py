@@ -12,11 +12,11 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from skde.engine._checks import float_array, one_of, real_number
-from skde.numerics import EPS, Floats, Mask
+from skde.engine._limits import USABLE_BAND, Limits
+from skde.numerics import EPS, Floats
 from skde.solver._arguments import read_args
 
 EQ_TOL = 1e-8
-_USABLE_BAND = 1e-6  # a looser eq_tol is room to optimize in; a tighter one only absorbs rounding
 _NARROW = 1e-3  # relative; trial points seldom land between limits this close
 
 
@@ -35,33 +35,6 @@ class Constraint:
         """Whether a component is an equality, or a thin band that stands for one."""
         size = np.maximum(np.minimum(np.abs(self.lower), np.abs(self.upper)), 1.0)
         return bool((self.upper - self.lower <= _NARROW * size).any())
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The limits of every component, in the order of the constraints."""
-
-    sizes: list[int]
-    lower: Floats
-    upper: Floats
-    eq_tol: float
-
-    @cached_property
-    def equality(self) -> Mask:
-        return self.lower == self.upper
-
-    @cached_property
-    def aims(self) -> tuple[Floats, Floats]:
-        """The limits that repair and local search steer for."""
-        room = 0.9999 * self.eq_tol * self.equality * (self.eq_tol >= _USABLE_BAND)
-        return self.lower - room, self.upper + room
-
-    @np.errstate(all="ignore")
-    def excess(self, values: Floats, eq_tol: Floats | None = None) -> Floats:
-        """Return how far each value lies outside its limits; inf for NaN."""
-        room = (self.eq_tol if eq_tol is None else eq_tol) * self.equality
-        outside = np.fmax(np.fmax(self.lower - room - values, values - self.upper - room), 0.0)
-        return np.where(np.isnan(values), np.inf, outside)
 
 
 class Constraints:
@@ -106,7 +79,7 @@ class Constraints:
         gains that lie within ``eq_tol``.
         """
         tolerance = np.full((len(rows), len(self.nonlinear)), self.eq_tol)
-        if self.eq_tol < _USABLE_BAND and not self.nonlinear.all():
+        if self.eq_tol < USABLE_BAND and not self.nonlinear.all():
             rounding = 4 * EPS * _product(np.abs(self.linear_matrix), np.abs(rows))
             tolerance[:, ~self.nonlinear] = np.minimum(rounding, self.eq_tol)
         return tolerance

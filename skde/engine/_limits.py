@@ -1,0 +1,49 @@
+"""The limits that a point's constraint values must keep to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skde.numerics import Floats, Mask
+
+USABLE_BAND = 1e-6  # a looser eq_tol is room to optimize in; a tighter one only absorbs rounding
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The limits of every component, in the order of the constraints."""
+
+    sizes: list[int]
+    lower: Floats
+    upper: Floats
+    eq_tol: float
+
+    def extended(self, count: int) -> Limits:
+        """Return these limits, followed by `count` components that must be 0 or less."""
+        lower, upper = np.full(count, -np.inf), np.zeros(count)
+        return Limits(
+            [*self.sizes, count], np.r_[self.lower, lower], np.r_[self.upper, upper], self.eq_tol
+        )
+
+    @cached_property
+    def equality(self) -> Mask:
+        return self.lower == self.upper
+
+    @cached_property
+    def aims(self) -> tuple[Floats, Floats]:
+        """The limits that repair and local search steer for."""
+        room = 0.9999 * self.eq_tol * self.equality * (self.eq_tol >= USABLE_BAND)
+        return self.lower - room, self.upper + room
+
+    @np.errstate(all="ignore")
+    def excess(self, values: Floats, eq_tol: Floats | None = None) -> Floats:
+        """Return how far each value lies outside its limits; inf for NaN."""
+        room = (self.eq_tol if eq_tol is None else eq_tol) * self.equality
+        outside = np.fmax(np.fmax(self.lower - room - values, values - self.upper - room), 0.0)
+        return np.where(np.isnan(values), np.inf, outside)
+
+
+NO_LIMITS = Limits([], np.empty(0), np.empty(0), 0.0)
