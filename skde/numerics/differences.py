@@ -1,0 +1,125 @@
+"""Finite differences: how long a step is, which way it goes, and what it shows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skde.numerics import EPS, Floats, Indices
+
+__all__ = ["axis_probes", "derivatives", "inward_steps", "jacobians", "opposite_steps"]
+
+
+def inward_steps(points: Floats, sizes: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Return exactly representable steps that lead away from the nearer bound.
+
+    Parameters
+    ----------
+    points, sizes : ndarray of shape (..., n)
+        Where the steps begin, and their wanted lengths. None exceeds an eighth of its range.
+    lower, upper : ndarray of shape (n,)
+        The bounds.
+
+    Returns
+    -------
+    ndarray of shape (..., n)
+    """
+    sizes = np.minimum(np.maximum(sizes, 4 * EPS * np.abs(points)), (upper - lower) / 8)
+    return points + np.where(points - lower <= upper - points, sizes, -sizes) - points
+
+
+def opposite_steps(points: Floats, steps: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Return second steps: the other way, or twice as far where a bound is in the way.
+
+    Parameters
+    ----------
+    points, steps : ndarray of shape (..., n)
+        Where the steps begin, and the first ones, from `inward_steps`.
+    lower, upper : ndarray of shape (n,)
+        The bounds.
+
+    Returns
+    -------
+    ndarray of shape (..., n)
+    """
+    fits = np.minimum(points - lower, upper - points) > np.abs(steps)
+    return points + np.where(fits, -steps, 2 * steps) - points
+
+
+def axis_probes(points: Floats, columns: Indices, steps: Floats) -> Floats:
+    """Return copies of points, each with one coordinate moved.
+
+    Parameters
+    ----------
+    points : ndarray of shape (..., n)
+        The points to copy.
+    columns : ndarray of shape (k,)
+        The coordinate that each copy moves.
+    steps : ndarray of shape (..., k)
+        How far.
+
+    Returns
+    -------
+    ndarray of shape (..., k, n)
+    """
+    probes = points[..., None, :].repeat(len(columns), axis=-2)
+    probes[..., np.arange(len(columns)), columns] += steps
+    return probes
+
+
+@np.errstate(all="ignore")
+def derivatives(steps: Floats, rises: Floats) -> tuple[Floats, Floats]:
+    """Return first and second derivatives from one or two steps in each direction.
+
+    Parameters
+    ----------
+    steps : ndarray of shape (sides, k)
+        One or two signed lengths for each of k directions.
+    rises : ndarray of shape (sides, k, m)
+        The change in each of m outputs; not finite where an evaluation failed.
+
+    Returns
+    -------
+    slopes, bends : ndarray of shape (k, m)
+        With only one usable step, the slope is a forward difference and the bend is NaN. With
+        none, the slope is not finite either.
+    """
+    first = rises[0] / steps[0, :, None]
+    if len(steps) == 1:
+        return first, np.broadcast_to(np.nan, first.shape)
+    second = rises[1] / steps[1, :, None]
+    bends = 2 * (first - second) / (steps[0] - steps[1])[:, None]
+    both = np.isfinite(bends)
+    either = np.where(np.isfinite(first), first, second)
+    slopes = np.where(both, first - bends * steps[0, :, None] / 2, either)
+    return slopes, np.where(both, bends, np.nan)
+
+
+def jacobians(
+    function: Callable[[Floats], Floats],
+    points: Floats,
+    values: Floats,
+    columns: Indices,
+    steps: Floats,
+) -> Floats:
+    """Return forward differences at several points, from one call of `function`.
+
+    Parameters
+    ----------
+    function : callable
+        Maps rows of points to rows of m values.
+    points, values : ndarray of shape (p, n) and (p, m)
+        Where to take the differences, and the function's values there.
+    columns : ndarray of shape (k,)
+        The coordinates to move.
+    steps : ndarray of shape (p, k)
+        How far, as from `inward_steps`.
+
+    Returns
+    -------
+    ndarray of shape (p, m, k)
+        0 where an evaluation failed.
+    """
+    moved = function(axis_probes(points, columns, steps).reshape(-1, points.shape[1]))
+    with np.errstate(all="ignore"):
+        slopes = (moved.reshape(*steps.shape, -1) - values[:, None, :]) / steps[:, :, None]
+    return np.where(np.isfinite(slopes), slopes, 0.0).transpose(0, 2, 1)
