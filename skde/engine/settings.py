@@ -9,17 +9,50 @@ import numpy as np
 
 from ._checks import one_of, real_number, whole_number
 
+__all__ = [
+    "FACTOR",
+    "FRACTION",
+    "choice",
+    "flag",
+    "interval",
+    "optional",
+    "read_settings",
+    "real",
+    "schedule",
+    "several",
+    "whole",
+]
+
 Check = Callable[[str, Any], Any]
 
 
 def read_settings(strategy: Any, **checks: Check) -> None:
-    """Check the named fields of a frozen dataclass, and store their plain forms."""
+    """Check the fields of a frozen dataclass in ``__post_init__``, and store their plain forms.
+
+    Parameters
+    ----------
+    strategy : Strategy
+        The settings object.
+    **checks : callable
+        A check for each named field. ``check(name, value)`` returns the plain form, or raises a
+        TypeError or ValueError that names the field.
+    """
     for name, check in checks.items():
         object.__setattr__(strategy, name, check(name, getattr(strategy, name)))
 
 
 def real(low: float, high: float = math.inf) -> Check:
-    """A finite number within the limits."""
+    """Return a check for a finite number, which gives a float.
+
+    Parameters
+    ----------
+    low, high : float
+        The limits, both included.
+
+    Returns
+    -------
+    callable
+    """
 
     def check(name: str, value: Any) -> float:
         number = real_number(name, value, low, high)
@@ -31,22 +64,62 @@ def real(low: float, high: float = math.inf) -> Check:
 
 
 def whole(low: int) -> Check:
-    """A whole number from `low` up."""
+    """Return a check for a whole number, which gives an int.
+
+    Parameters
+    ----------
+    low : int
+        The smallest that is allowed.
+
+    Returns
+    -------
+    callable
+    """
     return partial(whole_number, low=low)
 
 
 def choice(*choices: str) -> Check:
-    """One of some names."""
+    """Return a check for one of some names.
+
+    Parameters
+    ----------
+    *choices : str
+        The names.
+
+    Returns
+    -------
+    callable
+    """
     return partial(one_of, choices=choices)
 
 
 def optional(check: Check) -> Check:
-    """None, or what `check` accepts."""
+    """Return a check that also accepts None.
+
+    Parameters
+    ----------
+    check : callable
+        The check of a single value.
+
+    Returns
+    -------
+    callable
+    """
     return lambda name, value: None if value is None else check(name, value)
 
 
 def several(check: Check) -> Check:
-    """One value that `check` accepts, or a sequence of them, as a tuple."""
+    """Return a check for one value or a sequence of them, which gives a tuple.
+
+    Parameters
+    ----------
+    check : callable
+        The check of a single value.
+
+    Returns
+    -------
+    callable
+    """
 
     def check_all(name: str, value: Any) -> tuple[Any, ...]:
         single = isinstance(value, str) or not np.iterable(value)
@@ -59,7 +132,17 @@ def several(check: Check) -> Check:
 
 
 def schedule(check: Check) -> Check:
-    """A (first, last) pair. One number stands for both."""
+    """Return a check for a (first, last) pair. One number stands for both.
+
+    Parameters
+    ----------
+    check : callable
+        The check of a single value.
+
+    Returns
+    -------
+    callable
+    """
 
     def check_pair(name: str, value: Any) -> tuple[float, float]:
         values = several(check)(name, value)
@@ -71,16 +154,39 @@ def schedule(check: Check) -> Check:
 
 
 def interval(check: Check) -> Check:
-    """A (low, high) pair, given in either order as in SciPy. One number stands for both."""
+    """Return a check for a (low, high) pair in either order. One number stands for both.
+
+    Parameters
+    ----------
+    check : callable
+        The check of a single value.
+
+    Returns
+    -------
+    callable
+    """
     return lambda name, value: tuple(sorted(schedule(check)(name, value)))
 
 
 def flag(name: str, value: Any) -> bool:
-    """True or False."""
+    """Check for True or False.
+
+    Parameters
+    ----------
+    name : str
+        The setting's name.
+    value : object
+        What was given.
+
+    Returns
+    -------
+    bool
+    """
     if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
 
+#: Checks for a number in [0, 1], such as CR, and for one in [0, 2], such as F.
 FRACTION = real(0, 1)
 FACTOR = real(0, 2)

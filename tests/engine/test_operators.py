@@ -7,15 +7,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from skde.engine import Box, binomial, draw_donors, midpoint, redraw
-from skde.engine.operators._adaptation import Archive, cauchy_factors, lehmer_mean, normal_rates
-from skde.engine.operators._operators import (
+from skde.engine import Box
+from skde.engine.operators import (
+    DonorArchive,
+    between,
+    binomial,
+    cauchy_factors,
     differential,
     draw_below,
-    draw_between,
-    exponential_mask,
-    reflect,
+    draw_donors,
+    lehmer_mean,
+    midpoint,
+    normal_rates,
+    redraw,
 )
+from skde.strategies.baselines._classic import _exponential_mask as exponential_mask
+from skde.strategies.baselines._code import _reflect as reflect
 
 BOX = Box([(0, 10), (-4, -2)])
 MANY = 20_000
@@ -28,7 +35,7 @@ def rng():
 
 def test_uniform_draws(rng):
     assert np.bincount(draw_below(rng, 4, MANY)) / MANY == pytest.approx([0.25] * 4, abs=0.01)
-    quantiles = np.quantile(draw_between(rng, (2, 6), MANY), [0, 0.25, 1])
+    quantiles = np.quantile(between((2, 6), rng.random(MANY)), [0, 0.25, 1])
     assert quantiles == pytest.approx([2, 3, 6], abs=0.05)
 
 
@@ -131,7 +138,7 @@ def test_lehmer_mean(unit):
 
 
 def test_the_archive_grows_to_its_capacity_and_then_drops_random_points(rng):
-    archive = Archive.empty(1)
+    archive = DonorArchive.empty(1)
     archive.add(rng, np.array([[1.0], [2]]), 3)
     assert archive.points.tolist() == [[1], [2]]
     archive.add(rng, np.array([[3.0], [4]]), 3)

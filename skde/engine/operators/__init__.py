@@ -1,1 +1,26 @@
-"""The steps of differential evolution, on whole arrays."""
+"""The steps of differential evolution, on whole arrays, for writing a strategy."""
+
+from ._bounds import midpoint, redraw
+from ._control import between, cauchy_factors, lehmer_mean, normal_rates
+from ._crossover import binomial, binomial_mask
+from ._draws import draw_below, draw_donors
+from ._mutation import MUTATIONS, differential, mutate
+from ._pbest import DonorArchive, current_to_pbest
+
+__all__ = [
+    "MUTATIONS",
+    "DonorArchive",
+    "between",
+    "binomial",
+    "binomial_mask",
+    "cauchy_factors",
+    "current_to_pbest",
+    "differential",
+    "draw_below",
+    "draw_donors",
+    "lehmer_mean",
+    "midpoint",
+    "mutate",
+    "normal_rates",
+    "redraw",
+]

@@ -2,38 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
-from skde.engine import Batch, Population, Run, Strategy, redraw
-from skde.engine._checks import float_array, one_of, real_number
-from skde.engine.operators._operators import binomial_mask, exponential_mask
-from skde.engine.operators._schemes import distinct_donors
-from skde.numerics import Floats, Indices
-
-
-class _Mutation(NamedTuple):
-    """base + F * (pull toward the best, if any, plus the differences of donor pairs)."""
-
-    base: str  # "best", "rand" or "current"
-    pairs: int
-    to_best: bool = False
-
-    @property
-    def donors(self) -> int:
-        return 2 * self.pairs + (self.base == "rand")
+from skde.engine import Batch, Population, Run, Strategy
+from skde.engine.operators import MUTATIONS, binomial_mask, draw_below, draw_donors, mutate, redraw
+from skde.engine.settings import FACTOR, FRACTION, choice, read_settings, several
+from skde.numerics import Floats, Indices, Mask
 
 
-_MUTATIONS = {
-    "best1": _Mutation("best", 1),
-    "best2": _Mutation("best", 2),
-    "rand1": _Mutation("rand", 1),
-    "rand2": _Mutation("rand", 2),
-    "randtobest1": _Mutation("rand", 1, to_best=True),
-    "currenttobest1": _Mutation("current", 1, to_best=True),
-}
-_CROSSOVERS = {"bin": binomial_mask, "exp": exponential_mask}
+def _exponential_mask(rng: Generator, shape: tuple[int, ...], rate: float) -> Mask:
+    """Choose a circular run of coordinates, which goes on with probability `rate` each step."""
+    rows, dimension = shape
+    length = 1 + np.log1p(-rng.random(rows)) // np.minimum(np.log(rate), -1e-300)
+    offset = (np.arange(dimension) - draw_below(rng, dimension, rows)[:, None]) % dimension
+    return offset < length[:, None]
+
+
+_MUTATIONS = ("best1", "best2", "rand1", "rand2", "randtobest1", "currenttobest1")
+_CROSSOVERS = {"bin": binomial_mask, "exp": _exponential_mask}
 SCHEMES = tuple(mutation + crossover for mutation in _MUTATIONS for crossover in _CROSSOVERS)
 UPDATING = ("immediate", "deferred")
 
@@ -45,7 +34,7 @@ class _Sweep(Strategy):
     updating: str = "deferred"
 
     def __post_init__(self) -> None:
-        one_of("updating", self.updating, UPDATING)
+        read_settings(self, updating=choice(*UPDATING))
 
     def settle(self, run: Run, evaluated: Population) -> None:
         run.population = evaluated
@@ -80,36 +69,36 @@ class Classic(_Sweep):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("scheme", self.scheme, SCHEMES)
-        object.__setattr__(self, "mutation", _read_mutation(self.mutation))
-        rate = real_number("recombination", self.recombination, 0, 1)
-        object.__setattr__(self, "recombination", rate)
+        read_settings(self, scheme=choice(*SCHEMES), mutation=_dither, recombination=FRACTION)
 
     @property
     def name(self) -> str:
         return self.scheme
 
     def propose(self, run: Run) -> Batch:
-        mutation, memory = _MUTATIONS[self.scheme[:-3]], run.memory
+        mutation, memory = self.scheme[:-3], run.memory
         population, first = run.population, memory.row
         if first == 0:
             self._draw_generation(run, mutation)
         rows = slice(first, memory.ends[first] if self.updating == "immediate" else None)
-        mutants = _mutate(mutation, population, rows, memory.donors[:, rows], memory.factor)
+        mutants = mutate(
+            run.rng, mutation, population, memory.factor, donors=memory.donors, targets=rows
+        )
         trials = np.where(memory.mask[rows], mutants, population.points[rows])
-        follows_best = mutation.base == "best" or mutation.to_best
         return Batch(
             redraw(run.rng, run.box, trials),
             memory.factor,
             self.recombination,
-            sequential=follows_best and self.updating == "immediate",
+            sequential="best" in mutation and self.updating == "immediate",
         )
 
-    def _draw_generation(self, run: Run, mutation: _Mutation) -> None:
+    def _draw_generation(self, run: Run, mutation: str) -> None:
         memory, shape = run.memory, run.population.points.shape
         dithered = isinstance(self.mutation, tuple)
         memory.factor = run.rng.uniform(*np.ravel(self.mutation)) if dithered else self.mutation
-        memory.donors = distinct_donors(run.rng, shape[0], mutation.donors)
+        memory.donors = draw_donors(run.rng, shape[0], MUTATIONS[mutation])
+        paired = memory.donors[len(memory.donors) % 2 :]
+        paired[:] = paired[::-1]  # any order would do; this one keeps the runs of known seeds
         memory.mask = _CROSSOVERS[self.scheme[-3:]](run.rng, shape, self.recombination)
         if self.updating == "immediate":
             memory.ends = _independent_until(memory.donors)
@@ -145,26 +134,6 @@ class Custom(_Sweep):
         return trial
 
 
-def _mutate(
-    mutation: _Mutation, population: Population, rows: slice, donors: Indices, factor: float
-) -> Floats:
-    points = population.points
-    step = points.take(donors[-1], axis=0)
-    step -= points.take(donors[-2], axis=0)
-    if mutation.pairs == 2:
-        step += points.take(donors[-3], axis=0)
-        step -= points.take(donors[-4], axis=0)
-    if mutation.base == "best":
-        base = points[population.best_row()]
-    else:
-        base = points.take(donors[0], axis=0) if mutation.base == "rand" else points[rows]
-    if mutation.to_best:
-        step += points[population.best_row()] - base
-    step *= factor
-    step += base
-    return step
-
-
 def _independent_until(donors: Indices) -> list[int]:
     """For each row, the end of the run from there in which no row draws on an earlier one.
 
@@ -178,8 +147,12 @@ def _independent_until(donors: Indices) -> list[int]:
     return list(np.minimum.accumulate(first_use[::-1])[::-1].tolist())
 
 
-def _read_mutation(mutation: Any) -> float | tuple[float, float]:
-    factors = np.sort(float_array("mutation", mutation).ravel()).tolist()
-    if len(factors) not in (1, 2) or not all(0 <= factor < 2 for factor in factors):
-        raise ValueError(f"mutation must be a number in [0, 2) or a pair of them, got {mutation!r}")
+def _dither(name: str, value: Any) -> float | tuple[float, float]:
+    """Check SciPy's ``mutation``: one F below 2, or a pair in either order and in any shape."""
+    try:
+        factors = sorted(sum(several(several(FACTOR))(name, value), ()))
+    except (TypeError, ValueError):
+        factors = []
+    if len(factors) not in (1, 2) or factors[-1] == 2:
+        raise ValueError(f"{name} must be a number in [0, 2) or a pair of them, got {value!r}")
     return factors[0] if len(factors) == 1 else (factors[0], factors[1])

@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Population, Run, Strategy, binomial
-from skde.engine.operators._operators import draw_below, reflect
-from skde.engine.operators._schemes import mutate
+from skde.engine import Batch, Box, Population, Run, Strategy
+from skde.engine.operators import binomial, draw_below, mutate
 from skde.engine.settings import FACTOR, FRACTION, read_settings, several
+from skde.numerics import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,9 +50,15 @@ class CoDE(Strategy):
             binomial(rng, population.points, rand2, rates[1]),
             mutate(rng, "currenttorand1", population, factors[2], random_first=True, donors=anyone),
         )
-        return Batch(reflect(run.box, np.concatenate(trials)), factors.ravel(), rates[:2].ravel())
+        return Batch(_reflect(run.box, np.concatenate(trials)), factors.ravel(), rates[:2].ravel())
 
     def select(self, run: Run, trials: Population) -> None:
         size = len(run.population)
         best = trials.scores.reshape(3, size).argmin(axis=0)
         run.population.replace(trials[best * size + np.arange(size)])
+
+
+def _reflect(box: Box, points: Floats) -> Floats:
+    """Mirror coordinates that left the box in the bound; clip those that then pass the other."""
+    clipped = box.clip(points)
+    return box.clip(clipped + (clipped - points))

@@ -6,10 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Population, Run, Strategy, redraw
-from skde.engine.operators._operators import draw_below
-from skde.engine.operators._schemes import SCHEMES, trials_from_pool
+from skde.engine import Batch, Population, Run, Strategy
+from skde.engine.operators import MUTATIONS, draw_below, redraw
 from skde.engine.settings import FACTOR, FRACTION, choice, read_settings, several
+
+from ._pool import trials_from_pool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +39,7 @@ class EPSDE(Strategy):
     def __post_init__(self) -> None:
         read_settings(
             self,
-            schemes=several(choice(*SCHEMES)),
+            schemes=several(choice(*MUTATIONS)),
             mutations=several(FACTOR),
             recombinations=several(FRACTION),
             reuse_chance=FRACTION,

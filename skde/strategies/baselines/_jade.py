@@ -6,9 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Population, Run, Strategy, binomial, draw_donors, midpoint
-from skde.engine.operators._adaptation import Archive, cauchy_factors, lehmer_mean, normal_rates
-from skde.engine.operators._operators import between, differential, draw_below
+from skde.engine import Batch, Population, Run, Strategy
+from skde.engine.operators import (
+    DonorArchive,
+    between,
+    binomial,
+    cauchy_factors,
+    current_to_pbest,
+    lehmer_mean,
+    midpoint,
+    normal_rates,
+)
 from skde.engine.settings import FRACTION, read_settings, real
 
 
@@ -34,16 +42,12 @@ class TowardPbest(Strategy):
 
     def settle(self, run: Run, evaluated: Population) -> None:
         run.population = evaluated
-        run.memory.archive = Archive.empty(run.box.dimension)
+        run.memory.archive = DonorArchive.empty(run.box.dimension)
 
     def _trials(self, run: Run) -> Batch:
         """Propose trials with the `factors` and `rates` in memory."""
         rng, memory, points = run.rng, run.memory, run.population.points
-        size, losers = len(points), memory.archive.points
-        pbest = run.population.order()[draw_below(rng, max(2, round(self.elite * size)), size)]
-        a, b = draw_donors(rng, size, 2, len(losers))
-        pool = np.concatenate([points, losers])
-        mutants = differential(points, memory.factors, pool, (pbest, np.arange(size)), (a, b))
+        mutants = current_to_pbest(rng, run.population, memory.factors, self.elite, memory.archive)
         trials = binomial(rng, points, mutants, memory.rates)
         return Batch(midpoint(run.box, trials, points), memory.factors, memory.rates)
 

@@ -6,9 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Population, Run, Strategy, binomial, redraw
-from skde.engine.operators._operators import between
-from skde.engine.operators._schemes import mutate
+from skde.engine import Batch, Population, Run, Strategy
+from skde.engine.operators import between, binomial, mutate, redraw
 from skde.engine.settings import FACTOR, FRACTION, interval, read_settings
 from skde.numerics import Floats
 

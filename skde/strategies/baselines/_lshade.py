@@ -8,14 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from skde.engine import Batch, Population, Run
-from skde.engine._strategy import MOST_DEFAULT_MEMBERS
-from skde.engine.operators._adaptation import cauchy_factors, lehmer_mean, normal_rates
-from skde.engine.operators._operators import between, draw_below
+from skde.engine.operators import between, cauchy_factors, draw_below, lehmer_mean, normal_rates
 from skde.engine.settings import read_settings, whole
 from skde.numerics import Floats
 
 from ._jade import TowardPbest
 
+_MOST_MEMBERS = 1500  # by default, so that memory is linear in the dimension
 _TERMINAL = -math.inf  # a centre of CR that gives 0 from then on
 
 
@@ -49,7 +48,7 @@ class LSHADE(TowardPbest):
         read_settings(self, slots=whole(1), final_size=whole(self.min_size))
 
     def default_size(self, dimension: int) -> int:
-        return min(18 * dimension, MOST_DEFAULT_MEMBERS)
+        return min(18 * dimension, _MOST_MEMBERS)
 
     def settle(self, run: Run, evaluated: Population) -> None:
         super().settle(run, evaluated)

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtr, ndtri
 
-from skde.engine import Batch, Population, Run, Strategy, redraw
-from skde.engine.operators._operators import draw_between
-from skde.engine.operators._schemes import SCHEMES, trials_from_pool
+from skde.engine import Batch, Population, Run, Strategy
+from skde.engine.operators import MUTATIONS, between, redraw
 from skde.engine.settings import FACTOR, FRACTION, choice, read_settings, real, several, whole
 from skde.numerics import Floats, Indices
+
+from ._pool import trials_from_pool
 
 _RATE_SPREAD = 0.1
 
@@ -24,7 +25,7 @@ class SaDE(Strategy):
     Parameters
     ----------
     schemes : sequence of str, default ("rand1", "currenttobest2", "rand2", "currenttorand1")
-        The pool of mutations. It may also hold "best1", "best2" and "currenttobest1".
+        The pool of mutations. It may hold any of `skde.engine.operators.MUTATIONS`.
     learning_period : int, default 50
         LP, the number of generations that are remembered, and that pass before learning starts.
     floor : float, default 0.01
@@ -47,7 +48,7 @@ class SaDE(Strategy):
     def __post_init__(self) -> None:
         read_settings(
             self,
-            schemes=several(choice(*SCHEMES)),
+            schemes=several(choice(*MUTATIONS)),
             learning_period=whole(1),
             floor=real(1e-12, 1),
             mutation_mean=FACTOR,
@@ -103,4 +104,4 @@ def _universal_sample(rng: Generator, weights: Floats, count: int) -> Indices:
 def _truncated_rates(rng: Generator, centres: Floats) -> Floats:
     """Draw CR from N(centre, 0.1), given that it lies in [0, 1]."""
     ends = ndtr(-centres / _RATE_SPREAD), ndtr((1 - centres) / _RATE_SPREAD)
-    return np.clip(centres + _RATE_SPREAD * ndtri(draw_between(rng, ends, len(centres))), 0, 1)
+    return np.clip(centres + _RATE_SPREAD * ndtri(between(ends, rng.random(len(centres)))), 0, 1)

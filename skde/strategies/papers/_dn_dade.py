@@ -8,11 +8,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Population, Run, Strategy, binomial, draw_donors, midpoint
+from skde.engine import Batch, Population, Run, Strategy
 from skde.engine._stop import Stop
-from skde.engine.operators._adaptation import normal_rates
-from skde.engine.operators._operators import between, differential, draw_below
-from skde.engine.operators._schemes import mutate
+from skde.engine.operators import (
+    between,
+    binomial,
+    differential,
+    draw_below,
+    draw_donors,
+    midpoint,
+    mutate,
+    normal_rates,
+)
 from skde.engine.settings import (
     FACTOR,
     FRACTION,

@@ -6,8 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Phase, Population, Run, Strategy, draw_donors, redraw
-from skde.engine.operators._operators import between, binomial_mask, differential, draw_below
+from skde.engine import Batch, Phase, Population, Run, Strategy
+from skde.engine.operators import (
+    between,
+    binomial_mask,
+    differential,
+    draw_below,
+    draw_donors,
+    redraw,
+)
 from skde.engine.settings import FACTOR, FRACTION, choice, flag, read_settings, schedule, whole
 from skde.numerics import Floats, Indices
 

@@ -4,8 +4,8 @@ Journal of Intelligent & Fuzzy Systems."""
 import math
 from dataclasses import dataclass
 
-from skde.engine import Population, Run, draw_donors
-from skde.engine.operators._operators import differential
+from skde.engine import Population, Run
+from skde.engine.operators import differential, draw_donors
 from skde.engine.settings import FRACTION, flag, read_settings, real
 from skde.numerics import Floats
 from skde.strategies.baselines._jde import SelfAdaptive

@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Phase, Population, Run, Strategy, binomial, draw_donors, redraw
-from skde.engine.operators._operators import differential, draw_between
+from skde.engine import Batch, Phase, Population, Run, Strategy
+from skde.engine.operators import between, binomial, differential, draw_donors, redraw
 from skde.engine.settings import (
     FACTOR,
     FRACTION,
@@ -102,7 +102,7 @@ class MPDLSDE(Strategy):
         points = run.population.points
         groups = zip(self._groups(size), cycle(self.schemes))
         base, b, c = np.concatenate([self._draw_rows(run, *group) for group in groups], axis=1)
-        factors = draw_between(rng, self.mutation, size)
+        factors = between(self.mutation, rng.random(size))
         mutants = differential(points.take(base, axis=0), factors, points, (b, c))
         trials = binomial(rng, points, mutants, self.recombination)
         return Batch(redraw(rng, run.box, trials), factors, self.recombination)

@@ -7,9 +7,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from skde.engine import Batch, Phase, Population, Run, Strategy, binomial, redraw
-from skde.engine.operators._operators import between, differential, draw_below, draw_between
-from skde.engine.operators._schemes import mutate
+from skde.engine import Batch, Phase, Population, Run, Strategy
+from skde.engine.operators import between, binomial, differential, draw_below, mutate, redraw
 from skde.engine.settings import (
     FACTOR,
     FRACTION,
@@ -84,7 +83,7 @@ class NMSIDE(Strategy):
     def propose(self, run: Run) -> Batch:
         rng, population = run.rng, run.population
         rate = between(self.recombination, run.progress**self.exponent)
-        factors = draw_between(rng, self.mutation, len(population))
+        factors = between(self.mutation, rng.random(len(population)))
         if self.scheme == "prbest":
             mutants = self._toward_prbest(rng, population, factors)
         else:

@@ -1,0 +1,55 @@
+"""Ways back into the box for trials that left it."""
+
+import numpy as np
+from numpy.random import Generator
+
+from skde.engine.space._box import Box
+from skde.numerics import Floats
+
+
+def redraw(rng: Generator, box: Box, points: Floats) -> Floats:
+    """Replace coordinates that left the box by uniform ones.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The source of randomness.
+    box : Box
+        The search box.
+    points : ndarray of shape (size, dimension)
+        Changed in place.
+
+    Returns
+    -------
+    ndarray
+        `points`.
+    """
+    inside = points >= box.lower
+    inside &= points <= box.upper
+    places = (~inside).ravel().nonzero()[0]
+    if len(places):
+        columns = places % box.dimension
+        points.put(places, box.lower[columns] + rng.random(len(places)) * box.width[columns])
+    return points
+
+
+def midpoint(box: Box, points: Floats, parents: Floats) -> Floats:
+    """Put coordinates that left the box halfway between the parent and the bound.
+
+    Parameters
+    ----------
+    box : Box
+        The search box.
+    points, parents : ndarray of shape (size, dimension)
+        The trial points and their parents.
+
+    Returns
+    -------
+    ndarray
+        The repaired points.
+    """
+    clipped = np.fmin(np.fmax(points, box.lower), box.upper)
+    outside = clipped != points
+    if np.count_nonzero(outside):
+        np.copyto(clipped, 0.5 * (clipped + parents), where=outside)
+    return clipped

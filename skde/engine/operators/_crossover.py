@@ -1,0 +1,58 @@
+"""Binomial crossover."""
+
+import numpy as np
+from numpy.random import Generator
+
+from skde.numerics import Floats, Mask
+
+from ._draws import draw_below
+
+_LEVELS = 1 << 16
+
+
+def binomial(rng: Generator, parents: Floats, mutants: Floats, rate: float | Floats) -> Floats:
+    """Cross parents with mutants, coordinate by coordinate.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The source of randomness.
+    parents, mutants : ndarray of shape (size, dimension)
+        The points to cross.
+    rate : float or ndarray of shape (size,)
+        The probability that a coordinate comes from the mutant. One always does.
+
+    Returns
+    -------
+    ndarray of shape (size, dimension)
+        The trial points.
+    """
+    return np.where(binomial_mask(rng, parents.shape, rate), mutants, parents)
+
+
+def binomial_mask(rng: Generator, shape: tuple[int, ...], rate: float | Floats) -> Mask:
+    """Choose the coordinates that `binomial` would take from the mutants.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The source of randomness.
+    shape : (int, int)
+        The number of trials and the dimension.
+    rate : float or ndarray of shape (size,)
+        The probability that a coordinate is chosen. One of every row always is.
+
+    Returns
+    -------
+    ndarray of bool
+    """
+    rows, dimension = shape
+    # Sixteen random bits decide a coordinate: four times fewer draws than with floats.
+    words = rng.bit_generator.random_raw((rows * dimension + 3) // 4)
+    draws = words.view(np.uint16)[: rows * dimension].reshape(shape)
+    if isinstance(rate, np.ndarray):
+        mask = draws < (rate * (_LEVELS - 1)).astype(np.uint16)[:, None]
+    else:
+        mask = draws < round(rate * _LEVELS)
+    mask[np.arange(rows), draw_below(rng, dimension, rows)] = True
+    return mask

@@ -1,0 +1,122 @@
+"""The textbook mutations."""
+
+from collections.abc import Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from skde.engine._population import Population
+from skde.numerics import Floats, Indices
+
+from ._draws import draw_donors
+
+# The base, then the pairs whose differences are added. "i" is the target, "*" the best member,
+# and a to e are donors.
+_FORMULAS = {
+    "rand1": "a bc",
+    "rand2": "a bc de",
+    "best1": "* ab",
+    "best2": "* ab cd",
+    "randtobest1": "a bc *a",
+    "currenttorand1": "i ai bc",
+    "currenttobest1": "i ab *i",
+    "currenttobest2": "i ab *i cd",
+}
+_DONORS = "abcde"
+#: The schemes that `mutate` knows, each with its number of donors.
+MUTATIONS = MappingProxyType(
+    {scheme: len(set(formula) & set(_DONORS)) for scheme, formula in _FORMULAS.items()}
+)
+
+
+def mutate(
+    rng: Generator,
+    scheme: str,
+    population: Population,
+    factor: float | Floats,
+    *,
+    random_first: bool = False,
+    donors: Indices | None = None,
+    targets: Indices | slice = slice(None),
+) -> Floats:
+    """Make mutants by a textbook scheme.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The source of randomness.
+    scheme : str
+        A key of `MUTATIONS`, such as "rand1" or "currenttobest1".
+    population : Population
+        The members.
+    factor : float or ndarray of shape (count,)
+        F.
+    random_first : bool, default False
+        Give the first difference of donors its own factor from U(0, 1).
+    donors : ndarray of shape (MUTATIONS[scheme], size), optional
+        The donors of every member. By default they come from `draw_donors`.
+    targets : slice or ndarray of shape (count,), default all
+        The rows of the members that get a mutant.
+
+    Returns
+    -------
+    ndarray of shape (count, dimension)
+        The mutants.
+    """
+    formula, points = _FORMULAS[scheme], population.points
+    if donors is None:
+        donors = draw_donors(rng, len(points), MUTATIONS[scheme])
+    rows: dict[str, Any] = {_DONORS[k]: donors[k, targets] for k in range(len(donors))}
+    if "i" in formula:
+        rows["i"] = np.arange(len(points))[targets]
+    if "*" in formula:
+        rows["*"] = population.best_row()
+    first, *others = formula.split()
+    pairs = [(rows[pair[0]], rows[pair[1]]) for pair in others]
+    if random_first:
+        base = points.take(rows[first], axis=0)
+        base = differential(base, rng.random(len(rows["a"])), points, pairs.pop(0))
+        return differential(base, factor, points, *pairs) if pairs else base
+    mutants = _steps(factor, points, pairs)  # before the base: a third large array is slow
+    mutants += points.take(rows[first], axis=0)
+    return mutants
+
+
+def differential(
+    base: Floats, factor: float | Floats, points: Floats, *pairs: tuple[Indices | int, Indices]
+) -> Floats:
+    """Return ``base + factor * sum(points[a] - points[b])`` over pairs of rows (a, b).
+
+    Parameters
+    ----------
+    base : ndarray
+        One point, or one for each mutant.
+    factor : float or ndarray of shape (count,)
+        F.
+    points : ndarray of shape (size, dimension)
+        The points whose differences are taken.
+    *pairs : (ndarray, ndarray)
+        Rows of `points`, one for each mutant. After the first pair, one row may stand for all.
+
+    Returns
+    -------
+    ndarray of shape (count, dimension)
+        The mutants.
+    """
+    mutants = _steps(factor, points, pairs)
+    mutants += base
+    return mutants
+
+
+def _steps(
+    factor: float | Floats, points: Floats, pairs: Sequence[tuple[Indices | int, Indices]]
+) -> Floats:
+    (a, b), *others = pairs
+    step = points.take(a, axis=0)
+    step -= points.take(b, axis=0)
+    for a, b in others:
+        step += points.take(a, axis=0) - points.take(b, axis=0)
+    step *= factor[:, None] if isinstance(factor, np.ndarray) else factor
+    return step
