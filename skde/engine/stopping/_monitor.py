@@ -16,13 +16,22 @@ from skde.numerics import EPS, Floats
 
 _SMALL_PLATEAU = 0.05  # of the box
 _SLOW_PROGRESS = 0.25  # of the gap between the best and the median member
+_ROUGH_RANGE = 4  # the range of values that errors alone explain, in units of the roughness
 
 
 class Precision(NamedTuple):
-    """How close together the members of a converged population are."""
+    """How close together the members of a converged population are.
 
-    value: float  # as a share of the descent so far
-    point: float  # as a share of each coordinate's magnitude
+    Attributes
+    ----------
+    value : float
+        The range of their values, as a share of the improvement since the start.
+    point : float
+        The range of each coordinate, as a share of its magnitude.
+    """
+
+    value: float
+    point: float
 
 
 ROUGH = Precision(1e-6, 1e-2)
@@ -63,7 +72,7 @@ class Monitor:
     Attributes
     ----------
     level : float
-        A typical value at the start. The descent from it is the unit for differences in value.
+        A typical value at the start. The improvement on it is the unit for differences in value.
     spread : float
         The latest range of the values that was more than rounding.
     """
@@ -84,15 +93,39 @@ class Monitor:
                 self.level = float(higher[len(higher) // 4])
 
     def judge(
-        self, population: Population, box: Box, precision: Precision, patience: int
+        self,
+        population: Population,
+        box: Box,
+        precision: Precision,
+        patience: int,
+        roughness: float = 0.0,
     ) -> Stop | None:
-        """Return a verdict after a generation; stagnation is judged every `patience` of them."""
+        """Return a reason to stop after a generation, if there is one.
+
+        Parameters
+        ----------
+        population : Population
+            The members, after selection.
+        box : Box
+            The region that they lie in.
+        precision : Precision
+            How close together they must be.
+        patience : int
+            Stagnation is judged once in this many generations.
+        roughness : float, default 0
+            The absolute error of a value, as in ``run.roughness``. No finer agreement is asked for.
+
+        Returns
+        -------
+        Stop or None
+            ``CONVERGED``, ``PLATEAU`` or ``STAGNATED``.
+        """
         self.observe(population)
         best, spread = best_and_spread(population)
-        flat = spread <= _rounding(best)
+        flat = spread <= resolution(best.imag, roughness)
         if not flat:
             self.spread = spread
-        if self._is_within(population, box, precision, best, spread):
+        if self._is_within(population, box, precision, best, spread, roughness):
             return Stop.CONVERGED
         self.age += 1
         if self.age < patience or self._has_advanced(population, best):
@@ -103,27 +136,33 @@ class Monitor:
 
     def has_converged(self, population: Population, box: Box, precision: Precision) -> bool:
         """Tell whether the population is within `precision`, and change nothing."""
-        return self._is_within(population, box, precision, *best_and_spread(population))
+        return self._is_within(population, box, precision, *best_and_spread(population), 0.0)
 
     def _is_within(
-        self, population: Population, box: Box, precision: Precision, best: complex, spread: float
+        self,
+        population: Population,
+        box: Box,
+        precision: Precision,
+        best: complex,
+        spread: float,
+        roughness: float,
     ) -> bool:
-        descent, rounding = self.level - best.imag, _rounding(best)
-        if not descent > 100 * rounding:
+        gain, rounding = self.level - best.imag, resolution(best.imag, roughness)
+        if not gain > max(100 * resolution(best.imag, 0.0), 3 * rounding):
             untried = self.age == 0 and self.best == WORST
             return untried and spread < math.inf and _is_one_point(population, box)
-        if not spread <= max(precision.value * descent, rounding):
+        if not spread <= max(precision.value * gain, rounding):
             return False
         points = box.snap(population.points)
         extent = points.max(axis=0) - points.min(axis=0)
         if spread <= rounding:  # flat: a minimum if reached gradually or small, else a plateau
-            gradual = self.spread <= max(1e-6 * descent, 1e3 * rounding)
+            gradual = self.spread <= max(1e-6 * gain, 1e3 * rounding)
             return gradual or bool((extent <= _SMALL_PLATEAU * box.width).all())
         relative = extent / box.magnitude(points[0])
         if relative.max() <= precision.point:
             return True
         # A variable that the objective ignores never gathers, so the others must go much further.
-        return bool(spread <= 1e-24 * descent and relative.min() <= 1e-9)
+        return bool(spread <= 1e-24 * gain and relative.min() <= 1e-9)
 
     def _has_advanced(self, population: Population, best: complex) -> bool:
         median = complex(np.sort(population.scores)[len(population) // 2])
@@ -152,5 +191,19 @@ def best_and_spread(population: Population) -> tuple[complex, float]:
     return best, worst.imag - best.imag if usable else math.inf
 
 
-def _rounding(score: complex) -> float:
-    return 4 * EPS * abs(score.imag) if math.isfinite(score.imag) else 0.0
+def resolution(value: float, roughness: float) -> float:
+    """Return the least difference from a value that is more than its errors.
+
+    Parameters
+    ----------
+    value : float
+        A value of the objective.
+    roughness : float
+        Its absolute error beyond rounding, as in ``run.roughness``.
+
+    Returns
+    -------
+    float
+        0 for a value that is not finite.
+    """
+    return max(4 * EPS * abs(value), _ROUGH_RANGE * roughness) if math.isfinite(value) else 0.0
