@@ -2,6 +2,7 @@
 
 import copy
 import math
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from skde.engine._checks import float_array
 from skde.numerics import Floats, Mask
 
 _LARGEST_BOUND = 1e300  # sums of a few differences must stay finite
+_LARGEST_INTEGER = 2**53 - 1  # beyond it, one float stands for several integers
+KEY_BYTES = 16
 
 
 class Box:
@@ -24,6 +27,10 @@ class Box:
         The limits of each search coordinate, and their distance.
     integer : ndarray of bool
         Which search coordinates stand for integers.
+    levels : ndarray
+        How many values each coordinate stands for; inf if it is continuous.
+    ordered : ndarray of bool
+        Where near coordinates stand for similar values. It is false for a category in tuning.
     dimension : int
         The number of search coordinates.
     """
@@ -40,6 +47,8 @@ class Box:
         self.integer = self.integrality[self.free]
         self._log = self.log_scale[self.free]
         self.dimension = int(self.free.sum())
+        self.levels = np.where(self.integer, (self._high - self._low + 1)[self.free], np.inf)
+        self.ordered = np.ones(self.dimension, dtype=bool)
         self._any_log, self._any_integer = bool(self._log.any()), bool(self.integer.any())
         self._identity = self.free.all() and not (self._any_log or self._any_integer)
         self._exact: tuple[Floats, Floats] | None = None
@@ -61,9 +70,7 @@ class Box:
     @property
     def cardinality(self) -> float:
         """The number of distinct points: infinite unless every free variable is an integer."""
-        if not self.integer.all():
-            return math.inf
-        return math.prod((self._high - self._low + 1)[self.free].tolist())
+        return math.prod(self.levels.tolist()) if self.integer.all() else math.inf
 
     def decode(self, points: Floats) -> Floats:
         """Return rows of search coordinates as new rows of the user's variables."""
@@ -94,6 +101,30 @@ class Box:
             raise ValueError(f"{name}[{index}] = {x[index]} is outside {self._pair(index)}")
         return self.encode(x)
 
+    def read_evaluated(self, name: str, points: Any) -> Floats:
+        """Check rows that come with results, and return them in search coordinates.
+
+        Nothing is rounded, since the result would then belong to another point.
+        """
+        rows = np.atleast_2d(float_array(name, points))
+        if not rows.size:
+            raise ValueError(f"{name} is empty")
+        if rows.shape[1:] != self._low.shape:
+            raise ValueError(
+                f"each row of {name} must have {len(self._low)} entries, got shape {rows.shape}"
+            )
+        faults = {
+            "is outside": ~((self.bounds[:, 0] <= rows) & (rows <= self.bounds[:, 1])),
+            "is not an integer, as integrality requires of": self.integrality
+            & (rows != np.rint(rows)),
+        }
+        for fault, entries in faults.items():
+            for row, index in np.argwhere(entries):
+                raise ValueError(
+                    f"{name}[{row}][{index}] = {rows[row, index]} {fault} {self._pair(index)}"
+                )
+        return self.encode(rows)
+
     def read_start(self, x0: Any) -> Floats:
         """As `read_point`, and make `decode` give this point back exactly, logarithm or not."""
         x = float_array("x0", x0)
@@ -106,6 +137,15 @@ class Box:
         if not self._any_integer:
             return points
         return np.where(self.integer, self.encode(self.decode(points)), points)
+
+    def active(self, points: Floats) -> Mask:
+        """Return which coordinates of each row matter. In tuning, some do only under conditions."""
+        return np.ones(points.shape, dtype=bool)
+
+    def keys(self, points: Floats) -> list[int]:
+        """Return a hash of each row, which is the same for rows that stand for the same point."""
+        digests = (blake2b(row.tobytes(), digest_size=KEY_BYTES) for row in self.decode(points))
+        return [int.from_bytes(digest.digest(), "little") for digest in digests]
 
     def clip(self, points: Floats) -> Floats:
         """Return the nearest points of the box."""
@@ -161,5 +201,10 @@ def _attainable_limits(bounds: Floats, integrality: Mask) -> tuple[Floats, Float
         raise ValueError(
             "One of the integrality constraints cannot be met: "
             f"bounds[{index}] = {tuple(bounds[index].tolist())} holds no integer"
+        )
+    for index in np.flatnonzero(integrality & (np.maximum(-low, high) > _LARGEST_INTEGER)):
+        raise ValueError(
+            f"bounds[{index}] = {tuple(bounds[index].tolist())} of an integer variable must lie "
+            "below 2**53 in size, or floats would skip some of its values; search for an offset"
         )
     return low, high

@@ -28,7 +28,24 @@ def private_generator(source: Any) -> Generator:
 
 
 def sample(rng: Generator, box: Box, count: int, design: str = "random") -> Floats:
-    """Return `count` points spread over the box by one of `DESIGNS`."""
+    """Draw points that are spread over a box.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The source of randomness.
+    box : Box
+        The region to cover.
+    count : int
+        The number of points.
+    design : {"random", "latinhypercube", "sobol", "halton"}, default "random"
+        How to spread them.
+
+    Returns
+    -------
+    ndarray of shape (count, dimension)
+        Search coordinates.
+    """
     if design in ("sobol", "halton"):
         from scipy.stats import qmc  # slow to import, and rarely needed
 

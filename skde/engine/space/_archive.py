@@ -1,0 +1,108 @@
+"""The results of the points already evaluated, so that a search pays for none twice."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Container
+
+import numpy as np
+
+from skde.engine._population import WORST, Population
+from skde.numerics import Floats, Indices, Scores
+
+from ._box import KEY_BYTES, Box
+
+MOST_POINTS = 1_000_000
+_MOST_NUMBERS = 50_000_000  # in the outputs of all points: 400 MB
+_UNKNOWN = 0  # the row that answers for every point without a result
+
+
+class Archive:
+    """Scores and outputs by point, where points that the user cannot tell apart are one.
+
+    It starts afresh past a million points, or sooner if their outputs would fill 400 MB.
+    """
+
+    def __init__(self, box: Box) -> None:
+        self._box = box
+        self._cardinality = box.cardinality
+        self._taken: Container[int] = ()
+        self._clear()
+
+    def _clear(self) -> None:
+        self._rows: dict[int, int] = {}
+        self._scores = np.full(1, WORST)
+        self._outputs: dict[str, Floats] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether every point of the box has a result."""
+        return len(self) >= self._cardinality
+
+    def new_rows(self, points: Floats, out: Floats | None = None) -> Indices:
+        """Return the first row of each point that has no result.
+
+        Parameters
+        ----------
+        points : ndarray of shape (count, dimension)
+            Search coordinates.
+        out : ndarray of shape (others, dimension), optional
+            Points under evaluation, which are not new either.
+        """
+        busy = set() if out is None or not len(out) else set(self._box.keys(out))
+        first: dict[int, int] = {}
+        for row, key in enumerate(self._box.keys(points)):
+            if key not in self._rows and key not in busy and key not in self._taken:
+                first.setdefault(key, row)
+        return np.fromiter(first.values(), np.intp, len(first))
+
+    def lookup(self, points: Floats) -> Population:
+        """Return the points with their results: the worst score and NaN where there is none."""
+        rows = [self._rows.get(key, _UNKNOWN) for key in self._box.keys(points)]
+        outputs = {name: table[rows] for name, table in self._outputs.items()}
+        return Population(points, self._scores[rows], outputs)
+
+    def add(self, evaluated: Population) -> None:
+        """Remember results. They replace earlier ones for the same points."""
+        numbers = sum(table[_UNKNOWN].size for table in self._outputs.values())
+        if len(self) > MOST_POINTS or len(self) * numbers > _MOST_NUMBERS:
+            self._clear()
+        self._store(self._box.keys(evaluated.points), evaluated.scores, evaluated.outputs)
+
+    def excluding(self, keys: Container[int]) -> Archive:
+        """Return a view for reading, in which the points with these keys are not new."""
+        view = copy.copy(self)
+        view._taken = keys
+        return view
+
+    def export(self) -> list:
+        """Return the arguments of `restore`, as plain data."""
+        keys = b"".join(key.to_bytes(KEY_BYTES, "little") for key in self._rows)
+        used = slice(1, len(self) + 1)
+        outputs = {name: table[used] for name, table in self._outputs.items()}
+        return [np.frombuffer(keys, np.uint8).reshape(-1, KEY_BYTES), self._scores[used], outputs]
+
+    def restore(
+        self, keys: np.ndarray, scores: Scores, outputs: dict[str, Floats] | None = None
+    ) -> None:
+        """Replace the contents by exported ones."""
+        self._clear()
+        self._store([int.from_bytes(bytes(key), "little") for key in keys], scores, outputs or {})
+
+    def _store(self, keys: list[int], scores: Scores, outputs: dict[str, Floats]) -> None:
+        rows = [self._rows.setdefault(key, len(self._rows) + 1) for key in keys]
+        if len(self) >= len(self._scores):
+            self._scores = _extended(self._scores, 2 * len(self))
+            self._outputs = {n: _extended(t, 2 * len(self)) for n, t in self._outputs.items()}
+        self._scores[rows] = scores
+        for name in outputs.keys() - self._outputs.keys():
+            self._outputs[name] = np.full((len(self._scores), *outputs[name].shape[1:]), np.nan)
+        for name, table in self._outputs.items():
+            table[rows] = outputs.get(name, np.nan)
+
+
+def _extended(table: np.ndarray, size: int) -> np.ndarray:
+    return np.concatenate([table, np.repeat(table[[_UNKNOWN]], size - len(table), axis=0)])
