@@ -1,6 +1,6 @@
 import sys
 
-from ._command_line import main
+from .command_line._commands import main
 
 if __name__ == "__main__":
     sys.exit(main())

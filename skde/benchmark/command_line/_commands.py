@@ -1,0 +1,229 @@
+"""The commands of ``python -m skde.benchmark``."""
+
+import math
+import sys
+import textwrap
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import skde
+from skde.benchmark._optional import require
+from skde.benchmark.papers._papers import PAPERS
+from skde.benchmark.papers._reproduce import reproduce
+from skde.benchmark.problems._catalog import (
+    MAX_DIMENSION,
+    TuningTask,
+    gather,
+    import_function,
+    plain_name,
+    suites,
+)
+from skde.benchmark.problems._problem import Problem
+from skde.benchmark.reporting._report import report
+from skde.benchmark.results._results import Results
+from skde.benchmark.results._tables import Table, as_text
+from skde.benchmark.running._compare import compare
+from skde.benchmark.running._solvers import PEERS, TUNING_PEERS, Solver
+from skde.benchmark.timing._overhead import measure_overhead
+
+from ._arguments import TOPICS, build_parser
+
+_USUAL_DIMENSION = 10
+_MOST_ROWS_SHOWN = 60
+_FEW_RUNS = 10
+_PAPER_COLUMNS = [
+    *("function", "name", "algorithm", "published_mean", "mean", "median", "shifted_mean"),
+    *("verdict", "published_rank_sum", "rank_sum"),
+]
+
+
+def _show_group(title: str, names: Iterable[str]) -> None:
+    text = f"{title}: {', '.join(names)}"
+    print(
+        textwrap.fill(
+            text, 100, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False
+        )
+    )
+
+
+def _list(arguments: Namespace) -> None:
+    for topic in [arguments.topic] if arguments.topic else TOPICS:
+        if topic == "problems":
+            print("Suites and their problems")
+            groups: dict[str, Any] = suites()
+        elif topic == "solvers":
+            print("Solvers")
+            groups = {"strategies": skde.strategies.names(), "peers": PEERS}
+            groups["peers for tuning"] = TUNING_PEERS
+        else:
+            print("Papers and their algorithms")
+            groups = {
+                f"{name} ({paper.runs} runs)": [entry.label for entry in paper.entries]
+                for name, paper in PAPERS.items()
+            }
+        for title, names in groups.items():
+            _show_group(title, names)
+
+
+def _refuse_own_options(arguments: Namespace, reason: str) -> None:
+    for name in "bounds", "vectorized", "optimum", "threshold":
+        if getattr(arguments, name) is not None:
+            raise ValueError(f"--{name} cannot be used: {reason}")
+
+
+def _own_problem(reference: str, arguments: Namespace) -> Problem:
+    function = import_function(reference)
+    if isinstance(function, Problem):
+        _refuse_own_options(arguments, f"{reference} is a Problem, which has its own")
+        return function
+    if not arguments.bounds:
+        raise ValueError(f"{reference} needs --bounds, such as --bounds 0:10 -5:5")
+    bounds, dimension = arguments.bounds, arguments.dimension
+    if dimension is not None and len(bounds) not in (1, dimension):
+        raise ValueError(f"--dimension is {dimension}, but --bounds has {len(bounds)} pairs")
+    if dimension is not None and not 1 <= dimension <= MAX_DIMENSION:
+        raise ValueError(f"--dimension must be from 1 to {MAX_DIMENSION}, got {dimension}")
+    if arguments.threshold is not None and arguments.optimum is None:
+        raise ValueError("--threshold is a distance from the optimum, so it needs --optimum")
+    return Problem(
+        reference,
+        function,
+        bounds * (dimension or 1) if len(bounds) == 1 else bounds,
+        vectorized=bool(arguments.vectorized),
+        optimum=arguments.optimum,
+        threshold=Problem.threshold if arguments.threshold is None else arguments.threshold,
+    )
+
+
+def _problems(arguments: Namespace) -> list[Any]:
+    names = arguments.problems
+    if not any(":" in name for name in names):
+        _refuse_own_options(arguments, "it is for module:function only, such as model.py:misfit")
+    return [_own_problem(name, arguments) if ":" in name else name for name in names]
+
+
+def _usual_solvers(first_problem: Any) -> list[str]:
+    if isinstance(first_problem, str) and isinstance(gather(first_problem, 2, [1])[0], TuningTask):
+        return ["auto", "tpe", "random"]
+    return ["auto", "lshade", "jade", "nmside", "ede", "best1bin", "scipy"]
+
+
+def _compare(arguments: Namespace) -> None:
+    if arguments.out and arguments.pictures:
+        require("matplotlib", "plot")
+    problems = _problems(arguments)
+    options = {} if arguments.maxiter is None else {"maxiter": arguments.maxiter}
+    results = compare(
+        problems,
+        [Solver(name, **options) for name in arguments.solvers or _usual_solvers(problems[0])],
+        dimension=_USUAL_DIMENSION if arguments.dimension is None else arguments.dimension,
+        instances=arguments.instances,
+        budget=None if arguments.budget.lower() == "none" else arguments.budget,
+        runs=arguments.runs,
+        seed=arguments.seed,
+        stop_at_threshold=not arguments.full_budget,
+        workers=arguments.workers,
+        out=arguments.out,
+        progress=not arguments.quiet,
+    )
+    _show_results(results, None)
+    if arguments.out:
+        report(results, arguments.out, pictures=arguments.pictures)
+        print(f"\nThe runs and the report are in {arguments.out}")
+    else:
+        print("\nAdd --out DIR to keep the runs and to get tables and pictures.")
+
+
+def _show_results(results: Results, reference: str | None) -> None:
+    statistics = results.statistics()
+    errors = ["best", "median", "mean", "worst"]
+    columns = ["problem", "solver", *errors, "success_rate", "evaluations_to_threshold"]
+    columns += ["found_best", "evaluations_to_best"]
+    if len(statistics) <= _MOST_ROWS_SHOWN:
+        print(as_text(statistics, columns, precise=errors), end="\n\n")
+    if wins := [row for row in results.wins(reference) if row["test"] == "rank_sum"]:
+        print("Rank-sum tests at 5%, with Holm's correction")
+        print(as_text(wins, ["solver", "rival", "wins", "ties", "losses"]), end="\n\n")
+    print(results)
+    if not math.isnan(p_value := results.friedman()[1]):
+        print(f"Friedman's test of the ranks: p = {p_value:.2g}")
+
+
+def _reproduce(arguments: Namespace) -> None:
+    arguments.out = arguments.out or Path(f"{plain_name(arguments.paper)}-results")
+    options = {
+        key: value for key, value in vars(arguments).items() if key not in ("command", "quiet")
+    }
+    tables = reproduce(**options, progress=not arguments.quiet)
+    faults, variant = tables.pop("impossible"), PAPERS[plain_name(arguments.paper)].title
+    for name, table in tables.items():
+        _show_paper_table(name, [row for row in table if row.get("runs")], variant)
+    if arguments.runs is not None and arguments.runs < _FEW_RUNS:
+        print(f"With fewer than {_FEW_RUNS} runs, the verdicts are rough and the tests are weak.")
+    print(f"Printed figures that cannot be true: {len(faults)}")
+    print(f"The runs, tables and pictures are in {arguments.out}")
+
+
+def _show_paper_table(name: str, table: Table, variant: str) -> None:
+    if not table:
+        return
+    shifted = any(row.get("shifted_mean") not in (None, row["mean"]) for row in table)
+    columns = [key for key in _PAPER_COLUMNS if shifted or key != "shifted_mean"]
+    print(f"{name.capitalize()}, runs in each cell: {table[0]['runs']}")
+    print(as_text(table, columns), end="\n\n")
+    headings = {
+        "verdict": "{}, against its published means",
+        "rank_sum": f"{variant} against {{}}, by rank sum",
+        "shifted_rank_sum": f"{variant} against {{}}, with the optimum shifted",
+    }
+    for key, heading in headings.items():
+        for algorithm in dict.fromkeys(row["algorithm"] for row in table):
+            found = Counter(row.get(key) for row in table if row["algorithm"] == algorithm)
+            if counts := [f"{word} {count}" for word, count in found.most_common() if word]:
+                print(f"{heading.format(algorithm)}: {', '.join(counts)}")
+    print()
+
+
+def _report(arguments: Namespace) -> None:
+    results, source = Results.load(arguments.results), arguments.results.expanduser()
+    out = arguments.out or (source if source.is_dir() else source.parent)
+    reference = arguments.reference
+    if reference is not None and reference not in results.solvers:
+        labels = {plain_name(label): label for label in results.solvers}
+        reference = labels.get(plain_name(reference), reference)
+    report(results, out, reference=reference, pictures=arguments.pictures)
+    _show_results(results, reference)
+    print(f"\nThe report is in {out}")
+
+
+def _overhead(arguments: Namespace) -> None:
+    print(as_text(measure_overhead(arguments.strategies or None, repeats=arguments.repeats)))
+
+
+_COMMANDS = {
+    "list": _list,
+    "compare": _compare,
+    "reproduce": _reproduce,
+    "report": _report,
+    "overhead": _overhead,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        _COMMANDS[arguments.command](arguments)
+    except KeyboardInterrupt:
+        kept = arguments.command != "report" and getattr(arguments, "out", None)
+        print("Stopped." + " The same command carries on from here." * bool(kept), file=sys.stderr)
+        return 130
+    except (ImportError, OSError, TypeError, ValueError) as error:
+        if getattr(error, "__notes__", None):  # raised in a run: the traceback shows where
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    return 0

@@ -1,0 +1,1 @@
+"""What is minimized: `Problem`, and the built-in ones by name."""

@@ -1,0 +1,183 @@
+"""Problems and suites by name."""
+
+import difflib
+import importlib
+import os
+import runpy
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+from skde.engine._checks import whole_number
+
+from ._problem import Function, Problem
+from .suites import _bbob, _cec2005
+from .suites._classic import CLASSIC, classic, random_rotation
+from .suites._constrained import CONSTRAINED
+
+MAX_DIMENSION = 10_000
+_MAX_ROTATED_DIMENSION = 1000  # making a rotation takes cubic time
+_FORMS = ("", "shifted_", "rotated_", "shifted_rotated_")
+
+
+@dataclass(frozen=True)
+class TuningTask:
+    """A hyperparameter search, which has a space of its own in place of a box."""
+
+    name: str
+    dimension: int = 0
+    instance: int = 1
+
+
+Task = Problem | TuningTask
+
+
+def _classic(form: str, name: str, dimension: int, instance: int) -> Problem:
+    matrix = random_rotation(name, dimension, instance) if "rotated" in form else None
+    return classic(name, dimension, instance, shifted="shifted" in form, matrix=matrix)
+
+
+def _cec(number: int, dimension: int, instance: int) -> Problem:
+    return _cec2005.cec2005(number, dimension)
+
+
+def _constrained(name: str, dimension: int, instance: int) -> Problem:
+    return CONSTRAINED[name]
+
+
+_SUITES: dict[str, dict[str, Callable[[int, int], Problem]]] = {
+    **{
+        form.rstrip("_") or "classic": {
+            form + name: partial(_classic, form, name) for name in CLASSIC
+        }
+        for form in _FORMS
+    },
+    "cec2005": {f"cec2005_f{number}": partial(_cec, number) for number in _cec2005.NUMBERS},
+    "bbob": {f"bbob_f{number}": partial(_bbob.bbob, number) for number in _bbob.NUMBERS},
+    "constrained": {name: partial(_constrained, name) for name in CONSTRAINED},
+}
+_BUILDERS = {name: build for suite in _SUITES.values() for name, build in suite.items()}
+
+
+def plain_name(name: str) -> str:
+    """Return `name` in the form in which letter case and ``-`` for ``_`` make no difference."""
+    return name.strip().lower().replace("-", "_")
+
+
+def suites() -> dict[str, list[str]]:
+    """Return the names of the problems in each suite."""
+    from skde.benchmark.tuning._tasks import (  # loads scikit-learn and Optuna
+        LIVE_TASKS,
+        TABLE_TASKS,
+    )
+
+    tuning = {"tuning_live": list(LIVE_TASKS), "tuning_tables": list(TABLE_TASKS)}
+    return {name: list(suite) for name, suite in _SUITES.items()} | tuning
+
+
+def _unknown(name: str, known: Iterable[str]) -> ValueError:
+    near = difflib.get_close_matches(plain_name(name), list(known))
+    hint = f"Did you mean {' or '.join(near)}? " if near else ""
+    return ValueError(
+        f"Unknown problem {name!r}. {hint}`python -m skde.benchmark list` shows them all."
+    )
+
+
+def get_problem(name: str, dimension: int = 10, instance: int = 1) -> Problem:
+    """Return a built-in problem.
+
+    Parameters
+    ----------
+    name : str
+        Such as ``"rastrigin"``, ``"shifted_rotated_ackley"``, ``"cec2005_f9"``, ``"bbob_f8"`` or
+        ``"g06"``. ``python -m skde.benchmark list`` shows them all.
+    dimension : int, default 10
+        The number of variables, up to 10,000, or 1000 if rotated or from BBOB. A constrained
+        problem keeps its own.
+    instance : int, default 1
+        The seed of the shift and the rotation, or the BBOB instance.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> problem = get_problem("shifted_rastrigin", 5)
+    >>> problem(problem.solution)
+    0.0
+    """
+    if plain_name(name) not in _BUILDERS:
+        raise _unknown(name, _BUILDERS)
+    rotated = plain_name(name).removeprefix("shifted_").startswith(("rotated_", "bbob_"))
+    most = _MAX_ROTATED_DIMENSION if rotated else MAX_DIMENSION
+    dimension = whole_number("dimension", dimension, 1, most)
+    return _BUILDERS[plain_name(name)](dimension, whole_number("instance", instance, 1))
+
+
+def _tuning_tasks(name: str) -> list[Task]:
+    groups = suites()
+    tasks = groups["tuning_live"] + groups["tuning_tables"]
+    groups |= {plain_name(task): [task] for task in tasks}
+    if plain_name(name) not in groups:
+        raise _unknown(name, [*groups, *_BUILDERS])
+    return [TuningTask(task) for task in groups[plain_name(name)]]
+
+
+def _named(name: str, dimension: int, instances: list[int]) -> list[Task]:
+    key = plain_name(name)
+    if key not in _SUITES and key not in _BUILDERS:
+        return _tuning_tasks(name)
+    problems = (
+        get_problem(each, dimension, i) for each in _SUITES.get(key, [key]) for i in instances
+    )
+    # A problem that has no instances comes back the same for each number.
+    return list({(problem.name, problem.instance): problem for problem in problems}.values())
+
+
+def gather(given: Any, dimension: int, instances: Iterable[int]) -> list[Task]:
+    """Turn problems, their names and the names of suites into a list without repeats."""
+    instances = list(instances) if isinstance(instances, Iterable) else [instances]
+    tasks: dict[tuple[str, int, int], Task] = {}
+    for item in [given] if isinstance(given, str) or callable(given) else given:
+        if not isinstance(item, str | Problem):
+            raise TypeError(f"expected a name or Problem(name, function, bounds), not {item!r}")
+        for task in _named(item, dimension, instances) if isinstance(item, str) else [item]:
+            key = task.name, task.dimension, task.instance
+            if isinstance(item, Problem) and tasks.get(key, item) is not item:
+                raise ValueError(f"two problems are named {task.name!r}")
+            tasks.setdefault(key, task)
+    if not tasks:
+        raise ValueError("there is no problem to run: give at least one, and one instance")
+    return list(tasks.values())
+
+
+def _names_in(source: str) -> dict[str, Any]:
+    if source.endswith(".py"):
+        if not Path(source).is_file():
+            raise FileNotFoundError(f"there is no file {source}")
+        sys.path.append(str(Path(source).resolve().parent))  # for the files beside it
+    try:
+        if source.endswith(".py"):
+            return runpy.run_path(source)
+        return vars(importlib.import_module(source))
+    except Exception as error:
+        absent = isinstance(error, ModuleNotFoundError) and error.name
+        if not f"{source}.".startswith(f"{absent}."):
+            error.add_note(f"This was while loading {source}.")
+        raise
+
+
+def import_function(reference: str) -> Function:
+    """Return the function that ``module:function`` or ``file.py:function`` names."""
+    source, _, path = reference.rpartition(":")
+    if not source:
+        raise ValueError(f"expected module:function or file.py:function, got {reference!r}")
+    names, (first, *rest) = _names_in(os.path.expanduser(source)), path.split(".")
+    try:
+        return reduce(getattr, rest, names[first])
+    except (KeyError, AttributeError):
+        raise ValueError(f"{source} has no function named {path!r}") from None

@@ -1,0 +1,1 @@
+"""The test functions, one family to a file."""

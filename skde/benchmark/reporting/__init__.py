@@ -1,0 +1,1 @@
+"""Pictures, and the report that is written to a folder."""

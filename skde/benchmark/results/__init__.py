@@ -1,0 +1,1 @@
+"""The records of runs, their file, and the tables made from them."""

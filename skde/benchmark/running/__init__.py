@@ -1,0 +1,1 @@
+"""Runs solvers on problems, counting all of them alike."""

@@ -1,0 +1,157 @@
+"""Runs solvers on problems: in parallel, with a progress bar, and without repeating stored runs."""
+
+import json
+import math
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from joblib import Parallel, delayed
+from tqdm.auto import tqdm
+
+from skde.benchmark.problems._catalog import Task, TuningTask, gather
+from skde.benchmark.results._record import BY_ITSELF, TO_BUDGET, TO_THRESHOLD
+from skde.benchmark.results._results import Results
+from skde.benchmark.results._store import Store
+from skde.engine._checks import whole_number
+
+from ._job import Job, execute
+from ._solvers import check_fit, labelled
+
+Folder = str | os.PathLike[str]
+MAX_RUNS = 10_000  # of one solver on one problem; every run is held in memory
+
+
+def compare(
+    problems: Any,
+    solvers: Any = ("auto", "scipy"),
+    *,
+    dimension: int = 10,
+    instances: Iterable[int] = (1,),
+    budget: int | str | None = "usual",
+    runs: int = 10,
+    seed: int = 0,
+    stop_at_threshold: bool = True,
+    workers: int = 1,
+    out: Folder | None = None,
+    progress: bool = False,
+) -> Results:
+    """Run each solver on each problem, with equal budgets and seeds.
+
+    Parameters
+    ----------
+    problems : Problem, str, or a list of them
+        A string names a problem or a suite; ``python -m skde.benchmark list`` shows them.
+    solvers : list or dict, default ("auto", "scipy")
+        Strategies by name or settings, peers by name, and `Solver` objects. The keys of a dict
+        are the labels to show.
+    dimension : int, default 10
+        The number of variables in the problems given by name.
+    instances : list of int, default (1,)
+        Their instances: seeds of shifts and rotations, or BBOB's instance numbers.
+    budget : int, str or None, default "usual"
+        Evaluations for each run. ``"500D"`` is 500 for each variable. ``"usual"`` is 2000 for
+        each variable, 100,000 with constraints and 100 for a tuning task. With None each solver
+        is called with its defaults, and is judged by the point and the success that it reports.
+    runs : int, default 10
+        Runs of each solver on each instance, up to 10,000.
+    seed : int, default 0
+        Run ``i`` is seeded by ``seed + i`` and by the problem.
+    stop_at_threshold : bool, default True
+        Whether a run on a budget ends once it has solved the problem. Runs that do are then
+        ranked by the evaluations that they took.
+    workers : int, default 1
+        Processes to run in, or -1 for one on each core. The results do not depend on it.
+    out : path, optional
+        A folder for ``runs.csv``. Runs that it already holds are not made again.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> results = compare("shifted_sphere", ["jade", "random"], dimension=3, runs=3)
+    >>> [(row["solver"], row["solved"]) for row in results.summary()]
+    [('jade', 1.0), ('random', 0.0)]
+    """
+    named = labelled(solvers)
+    tasks = gather(problems, dimension, instances)
+    runs, seed = whole_number("runs", runs, 1, MAX_RUNS), whole_number("seed", seed, 0, 1e6)
+    ends_at = BY_ITSELF if budget is None else TO_THRESHOLD if stop_at_threshold else TO_BUDGET
+    jobs = [
+        Job(task, label, solver, run, seed, _evaluations(budget, task), ends_at)
+        for run in range(runs)
+        for task in tasks
+        for label, solver in named.items()
+    ]
+    return run_jobs(jobs, workers, out, progress)
+
+
+def _evaluations(budget: Any, task: Task) -> float:
+    if budget is None:
+        return math.inf
+    if not isinstance(budget, str):
+        return whole_number("budget", budget, 1)
+    text = budget.strip().lower()
+    if text == "usual":
+        if isinstance(task, TuningTask):
+            return 100
+        return 100_000 if task.constraints else 2000 * task.dimension
+    if text.endswith("d") and isinstance(task, TuningTask):
+        raise ValueError(f"the budget of the tuning task {task.name} must be a number of trials")
+    try:
+        count = float(text.removesuffix("d"))
+    except ValueError:
+        raise ValueError(f"budget must be like 20000, '2000D' or 'usual', got {budget!r}") from None
+    return whole_number("budget", count, 1) * (task.dimension if text.endswith("d") else 1)
+
+
+def _change(key: str, old: Any, new: Any) -> str:
+    """Describe a changed setting; of a solver's many arguments, only those that differ."""
+    if key == "solver":
+        before, after = str(old).split(", "), new.split(", ")
+        if len(before) == len(after):
+            differing = [pair for pair in zip(before, after) if pair[0] != pair[1]]
+            old, new = (", ".join(parts) for parts in zip(*differing))
+    return f"{key} {old}, not {new}"
+
+
+def _check(job: Job, store: Store) -> None:
+    for name in job.label, job.task.name:
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise ValueError(f"a solver's or problem's name must be a line of text, got {name!r}")
+        if name != name.strip():  # a stored name would lose them, and never be found again
+            raise ValueError(f"the name {name!r} must not begin or end with a space")
+    check_fit(job.solver, job.task, job.budget)
+    stored = store.runs.get(job.key)
+    if stored is None or stored.settings == job.settings:
+        return
+    old, new = json.loads(stored.settings), json.loads(job.settings)
+    changes = [_change(key, old.get(key), new[key]) for key in new if old.get(key) != new[key]]
+    if changes:
+        raise ValueError(
+            f"{store.path} holds runs of {job.label} on {job.task.name} with {'; '.join(changes)}. "
+            "Choose another folder."
+        )
+
+
+def run_jobs(jobs: Sequence[Job], workers: int, out: Folder | None, progress: bool) -> Results:
+    """Return the runs of `jobs`, in their order, making those that `out` does not hold."""
+    if whole_number("workers", workers, -1) == 0:
+        raise ValueError("workers must be a positive number, or -1 for one on each core")
+    store = Store(out)
+    for job in jobs:
+        _check(job, store)
+    pending = [job for job in jobs if job.key not in store.runs]
+    if pending:
+        store.prepare()
+    stored = len(jobs) - len(pending)
+    with tqdm(total=len(jobs), initial=stored, unit="run", disable=not progress) as bar:
+        pool = Parallel(int(workers), return_as="generator_unordered", batch_size=1)
+        for run in pool(map(delayed(execute), pending)):
+            store.add(run)
+            bar.update()
+    return Results(store.runs[job.key] for job in jobs)

@@ -1,0 +1,1 @@
+"""Measurements of time, where the rest of the package counts evaluations."""
