@@ -1,15 +1,20 @@
-"""Module paths that released pickles name, and the public modules that now have their classes."""
+"""Module paths that pickles of version 0.1.0 name, and the modules that now have their contents."""
 
 import sys
 
-_SETTINGS = "_auto _auto._strategy _classic _code _dn_dade _ede _epsde _jade _jde _lshade _mde"
+_SETTINGS = """
+_auto _auto._strategy _code _dn_dade _ede _epsde _jade _jde _lshade _mde _mpdlsde _nmside _sade
+"""
 _MOVED = {
-    "skde": ["tuning._sampler", "tuning._search_cv"],
-    "skde.strategies": [*_SETTINGS.split(), "_mpdlsde", "_nmside", "_sade"],
+    "skde": ["skde.tuning._sampler", "skde.tuning._search_cv"],
+    "skde.strategies": [f"skde.strategies.{module}" for module in _SETTINGS.split()],
+    "skde.strategies.baselines._classic": ["skde.strategies._classic"],
+    # cloudpickle stores a script's own strategy by value, with the names that it imports.
+    "skde.engine": ["skde.engine._box", "skde.engine._operators", "skde.engine._plain"],
 }
 
 
 def forward_old_paths() -> None:
-    for package, modules in _MOVED.items():
-        for module in modules:
-            sys.modules[f"{package}.{module}"] = sys.modules[package]
+    for module, old_paths in _MOVED.items():
+        for path in old_paths:
+            sys.modules[path] = sys.modules[module]

@@ -1,6 +1,10 @@
 """The code in the manual, the examples and the docstrings runs, and the links lead somewhere."""
 
+import ast
+import dataclasses
 import doctest
+import importlib
+import inspect
 import re
 import subprocess
 import sys
@@ -9,16 +13,41 @@ from pathlib import Path
 import pytest
 
 import skde
-from skde import benchmark, engine, strategies
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def public_modules():
+    """Yield every module that has no underscore in its path and exports names."""
+    for file in sorted(ROOT.glob("skde/**/*.py")):
+        parts = file.relative_to(ROOT).with_suffix("").parts
+        path = ".".join(parts).removesuffix(".__init__")
+        if "._" not in path and "__all__" in file.read_text("utf-8"):
+            yield importlib.import_module(path)
+
+
+# Elsewhere, such as in skde.solver, __all__ only serves the package itself.
+PUBLIC_PACKAGES = ("skde.benchmark", "skde.engine", "skde.numerics")
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (skde, strategies, engine, benchmark)
+    for module in public_modules()
+    if module.__name__ in ("skde", "skde.strategies") or module.__name__.startswith(PUBLIC_PACKAGES)
     for name in module.__all__
 }
+OURS = {
+    name: thing
+    for name, thing in PUBLIC.items()
+    if callable(thing) and getattr(thing, "__module__", "").startswith("skde")
+}
+
+
+def written_docstring(thing):
+    """Return the docstring in the source: a dataclass or a named tuple makes one up."""
+    if inspect.isclass(thing):
+        return ast.get_docstring(ast.parse(inspect.getsource(thing)).body[0])
+    return thing.__doc__
 
 
 def code_of(page):
@@ -60,13 +89,26 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_every_public_name_has_a_docstring_and_is_in_the_reference():
-    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
-    assert [name for name, thing in PUBLIC.items() if not thing.__doc__] == []
+def test_every_public_function_and_class_has_a_docstring():
+    assert [name for name, thing in OURS.items() if not written_docstring(thing)] == []
+
+
+@dataclasses.dataclass
+class Undocumented:
+    size: int
+
+
+def test_a_made_up_docstring_does_not_count():
+    assert Undocumented.__doc__ and not written_docstring(Undocumented)
+
+
+def test_every_public_name_is_in_the_reference():
+    code = re.findall(r"`([^`]+)`", prose_of(ROOT / "docs/api.md"))
+    words = set(re.findall(r"\w+", " ".join(code)))
     assert [name for name in PUBLIC if name.rpartition(".")[2] not in words] == []
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in (PUBLIC[name].__doc__ or "")])
+@pytest.mark.parametrize("name", [name for name in OURS if ">>>" in (OURS[name].__doc__ or "")])
 def test_the_example_in_a_docstring_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     thing = PUBLIC[name]

@@ -12,7 +12,7 @@ from released import calls
 
 import skde
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*carries on:UserWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(carries on|too old to tell):UserWarning")
 
 NOISE_CHECKS = 1  # a run may repeat one point on purpose
 # For a local search or a batch of moved points under way, these files hold values but not points.
@@ -46,7 +46,8 @@ def last_whole_step(path):
 
 def resume(name, path, most_calls):
     function, options = calls.RUNS[name]
-    objective = calls.Recorded(function, lambda: len(objective.points) >= most_calls)
+    objective = calls.Recorded(function, lambda: len(objective.points) >= objective.most_calls)
+    objective.most_calls = most_calls
     try:
         result = skde.differential_evolution(
             objective, calls.BOUNDS, rng=7, checkpoint=path, **options
@@ -97,7 +98,7 @@ def test_a_run_carries_on_without_paying_again(name, tmp_path):
 @pytest.mark.parametrize("name", ["auto-start", "auto-descent", "auto-polish", "best1bin-polish"])
 def test_a_stored_run_reaches_the_minimum(name, tmp_path):
     path, _ = copy_sample("checkpoints", name, tmp_path)
-    assert resume(name, path, most_calls=np.inf)[0].x == pytest.approx([1, 1, 1], abs=1e-3)
+    assert resume(name, path, most_calls=10**6)[0].x == pytest.approx([1, 1, 1], abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -140,3 +141,9 @@ def test_an_optimizer_opens_with_its_points_out(name, tmp_path):
 def test_an_optimizer_asks_again_for_the_points_that_were_out(name, tmp_path):
     path, known = copy_sample("optimizers", name, tmp_path)
     np.testing.assert_array_equal(skde.Optimizer.load(path).ask(), known["out"])
+
+
+def test_data_that_the_file_has_no_record_of_is_named(tmp_path):
+    path, _ = copy_sample("checkpoints", "auto-scan", tmp_path)
+    with pytest.warns(UserWarning, match="too old to tell if func.CENTRE changed"):
+        skde.differential_evolution(calls.ripples, calls.BOUNDS, rng=7, maxfev=99, checkpoint=path)

@@ -52,3 +52,12 @@ def test_a_sampler_samples_as_a_new_one_with_its_arguments_does(name):
         study.optimize(calls.trial_value, 14)
         sampled.append([trial.params for trial in study.trials])
     assert sampled[0] == sampled[1]
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["strategies._classic Custom", "engine._operators binomial", "engine._strategy Strategy"],
+)
+def test_what_a_users_own_strategy_pickled_is_found(path):
+    found = pickle.loads("cskde.{}\n{}\n.".format(*path.split()).encode())
+    assert found.__name__ == path.split()[1]

@@ -1,7 +1,8 @@
 """Telling whether a stored search belongs to the problem at hand.
 
-A fingerprint maps the name of each fact to JSON data. Only facts that both sides state are
-compared, so a later release may add some. Stored files hold digests: never change how one is made.
+A fingerprint maps the name of each fact to JSON data. A fact that one side lacks is at its
+default there, so state a fact of a new option only when that is set, and older files still match.
+Stored files hold digests: never change how one is made.
 """
 
 import dataclasses
@@ -29,11 +30,8 @@ _BLOCK = 1 << 20  # numbers converted at a time, so that a memory map is never c
 def differences(stored: Fingerprint, current: Fingerprint) -> list[str]:
     """Describe each fact that differs."""
     current = json.loads(json.dumps(current))
-    return [
-        _difference(name, stored[name], value)
-        for name, value in current.items()
-        if name in stored and stored[name] != value
-    ]
+    sides = {name: (stored.get(name, ...), current.get(name, ...)) for name in current | stored}
+    return [_difference(name, old, new) for name, (old, new) in sides.items() if old != new]
 
 
 def changed_settings(strategy: Strategy) -> dict[str, Any]:
@@ -60,6 +58,16 @@ def describe_strategy(strategy: Strategy, free: tuple[str, ...] = ()) -> Fingerp
             if name not in free and not (isinstance(value, str) and value == strategy.name)
         },
     }
+
+
+def strategy_identity(strategy: Strategy) -> str:
+    """Return a text that tells strategies apart, and that no later release changes."""
+    settings = describe_strategy(strategy)["the strategy's settings"]
+    for name, value in changed_settings(strategy).items():
+        if callable(value):  # all functions have the same digest
+            settings[name] = without_addresses(repr(value))
+    settings = json.loads(json.dumps(settings), parse_int=float)  # 1 is 1.0
+    return strategy.name + (json.dumps(settings, sort_keys=True) if settings else "")
 
 
 def summary(value: Any) -> Any:

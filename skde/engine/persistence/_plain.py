@@ -1,33 +1,51 @@
 """Conversion of search state to JSON and arrays, and back, with no pickle."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import numpy as np
 
 _Class = TypeVar("_Class", bound=type)
 _STORED: dict[str, type] = {"SimpleNamespace": SimpleNamespace}
+_NAMES: dict[str, str] = {"types.SimpleNamespace": "SimpleNamespace"}  # by the class's path
 
 
-def stored(cls: _Class) -> _Class:
+@overload
+def stored(cls: _Class, *, name: str | None = None) -> _Class: ...
+@overload
+def stored(*, name: str) -> Callable[[_Class], _Class]: ...
+def stored(cls: type | None = None, *, name: str | None = None) -> Any:
     """Allow a dataclass in a strategy's memory, and so in checkpoints.
+
+    Use it as ``@stored`` or as ``@stored(name="...")``.
 
     Parameters
     ----------
     cls : type
         A dataclass whose fields hold plain data: numbers, strings, None, arrays, lists, tuples,
-        dicts with string keys and other stored classes. Its module and name identify it in files.
+        dicts with string keys and other stored classes.
+    name : str, optional
+        What files call the class, so that they outlive its move or renaming. The default is its
+        module and name, joined by a dot.
 
     Returns
     -------
     type
         The class itself.
     """
-    known = _STORED.get(_key(cls), cls)
-    if known.__module__ != cls.__module__:
-        raise ValueError(f"{known.__module__} already stores a class named {cls.__name__}")
-    _STORED[_key(cls)] = cls
+    if cls is None:
+        return functools.partial(stored, name=name)
+    if not isinstance(cls, type):
+        raise TypeError(f"stored takes a class, or a name as name=..., got {cls!r}")
+    name = name or (cls.__name__ if cls.__module__.startswith("skde.") else _path(cls))
+    if _path(_STORED.get(name, cls)) != _path(
+        cls
+    ):  # a class may be defined again, as in a notebook
+        raise ValueError(f"{_path(_STORED[name])} is already stored under the name {name!r}")
+    _STORED[name], _NAMES[_path(cls)] = cls, name
     return cls
 
 
@@ -48,11 +66,11 @@ def to_plain(value: Any, arrays: list[np.ndarray]) -> Any:
     if type(value) is dict and all(isinstance(key, str) for key in value):
         return {"dict": {key: to_plain(item, arrays) for key, item in value.items()}}
     kind = type(value)
-    if _key(kind) not in _STORED:
+    if _path(kind) not in _NAMES:
         raise TypeError(
             f"cannot store a {kind.__name__}: state must be plain data or a @stored dataclass"
         )
-    return {"class": _key(kind), "fields": to_plain(_fields(value), arrays)}
+    return {"class": _NAMES[_path(kind)], "fields": to_plain(_fields(value), arrays)}
 
 
 def from_plain(data: Any, arrays: list[np.ndarray]) -> Any:
@@ -74,10 +92,7 @@ def from_plain(data: Any, arrays: list[np.ndarray]) -> Any:
     return _build(_STORED[data["class"]], from_plain(data["fields"], arrays))
 
 
-def _key(cls: type) -> str:
-    """Our own classes go by their name alone, so that files outlive a move between modules."""
-    if cls is SimpleNamespace or cls.__module__.startswith("skde."):
-        return cls.__name__
+def _path(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 

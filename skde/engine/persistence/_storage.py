@@ -5,6 +5,9 @@ import glob
 import io
 import json
 import os
+import shutil
+import sys
+import time
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,8 +17,10 @@ from uuid import uuid4
 
 import numpy as np
 
+from ._migrations import FORMAT_VERSION, migrate
+
 FORMAT = "skde-checkpoint"
-FORMAT_VERSION = 1
+_RETRIES, _PAUSE = 50, 0.1  # seconds
 _READERS = {"run": "differential_evolution(checkpoint=...)", "optimizer": "Optimizer.load"}
 
 
@@ -53,18 +58,30 @@ def write_state(path: Path, kind: str, header: dict[str, Any], arrays: list[np.n
     scratch = _scratch_path(path)
     try:
         with scratch.open("wb") as file:
+            with suppress(OSError):  # there is no file yet, or the file system has no modes
+                shutil.copymode(path, scratch)  # before the content, which may be private
             np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())
-        scratch.replace(path)
+        replace_file(scratch, path)
     except BaseException:
         with suppress(OSError):
             scratch.unlink()
         raise
 
 
+def replace_file(source: Path, target: Path) -> None:
+    """Rename over `target`. Windows refuses while a reader or a virus scanner has it open."""
+    for _ in range(_RETRIES if sys.platform == "win32" else 0):
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(_PAUSE)
+    source.replace(target)
+
+
 def read_state(path: Path, kind: str) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """Return the header and the arrays of a file from `write_state`."""
+    """Return the header and the arrays of a file from `write_state`, in the current format."""
     content = path.read_bytes()
     with blaming(path):
         archive = _open_archive(content)
@@ -73,7 +90,8 @@ def read_state(path: Path, kind: str) -> tuple[dict[str, Any], list[np.ndarray]]
             raise ValueError(f"its format is {header['format']!r}")
         readable = header["version"] <= FORMAT_VERSION
         if readable and header["kind"] == kind:
-            return header, [_read_member(archive, f"array{i}") for i in range(header["arrays"])]
+            arrays = [_read_member(archive, f"array{i}") for i in range(header["arrays"])]
+            return migrate(header, arrays)
         reader = _READERS[header["kind"]] if readable else None
     if reader is not None:
         raise ValueError(f"{path} is another kind of checkpoint: open it with {reader}")

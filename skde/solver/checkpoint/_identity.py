@@ -13,59 +13,89 @@ from scipy import sparse
 from skde.engine._search import Search
 from skde.engine._warning import warn
 from skde.engine.persistence._fingerprint import Fingerprint, describe_strategy, differences, digest
+from skde.engine.persistence._storage import blaming
+from skde.engine.persistence._watched import WatchedData
 from skde.solver.constraints._constraints import Constraint, Constraints
 from skde.solver.evaluation._task import Task
 from skde.strategies.baselines._classic import Classic, Custom
 
 # The first follows from workers and vectorized, the second from how the seed was spelled.
 _FREE_SETTINGS = ("updating", "legacy_rng")
+_SEED, _DATA = "the seed", "watched data"
 
 
 class Identity:
-    """The facts that must match for a run to resume, and the names that only should.
+    """The facts that must match for a run to resume, and the names and data that only should.
 
     `seed` is whatever the caller gave. `sized` says that the caller chose the population's size.
+    `options` are further facts; pass only those that are not at their defaults.
     """
 
     def __init__(
-        self, search: Search, task: Task, constraints: Constraints, seed: Any, sized: bool
+        self,
+        search: Search,
+        task: Task,
+        constraints: Constraints,
+        seed: Any,
+        sized: bool,
+        options: Fingerprint | None = None,
     ) -> None:
-        self._data = {f"args[{index}]": arg for index, arg in enumerate(task.args)}
-        self._names = {"func": _name(task.func)}
+        self._arguments = {f"args[{index}]": arg for index, arg in enumerate(task.args)}
+        functions = {"func": task.func}
         self._facts = _describe_search(search, sized) | {"the number of args": len(task.args)}
         if isinstance(seed, numbers.Integral):
-            self._facts["the seed"] = int(seed)
+            self._facts[_SEED] = int(seed)
         if isinstance(search.strategy, Custom):
-            self._names["strategy"] = _name(search.strategy.function)
+            functions["strategy"] = search.strategy.function
         self._facts["constraints"] = [_describe_constraint(item) for item in constraints.items]
         if constraints.has_equality:
             self._facts["eq_tol"] = constraints.eq_tol
         for index, item in enumerate(constraints.items):
             if item.function is not None:
-                self._names[f"constraints[{index}]"] = _name(item.function)
-                self._data[f"constraints[{index}]['args']"] = item.args
-        self._facts |= {name: digest(data) for name, data in self._data.items()}
+                functions[f"constraints[{index}]"] = item.function
+                self._arguments[f"constraints[{index}]['args']"] = item.args
+        self._facts |= {name: digest(data) for name, data in self._arguments.items()}
+        self._facts |= options or {}
+        self._names = {label: _name(function) for label, function in functions.items()}
+        self._watched = WatchedData(functions | self._arguments)
 
     def export(self) -> dict[str, Any]:
-        return {"facts": self._facts, "names": self._names}
+        return {"facts": self._facts | {_DATA: self._watched.digests}, "names": self._names}
 
     def check(self, path: Path, stored: dict[str, Any]) -> None:
         """Raise if the file at `path`, which holds `stored`, is for another problem."""
-        if found := differences(stored["facts"], self._facts):
+        with blaming(path):
+            facts, names = dict(stored["facts"]), dict(stored["names"])
+        data = facts.pop(_DATA, None)
+        altered = [name for name in self._arguments if name not in facts]  # by the stored run
+        # Any seed goes with none, and data that a run alters is left to `WatchedData`.
+        free = [*altered, *([] if _SEED in facts and _SEED in self._facts else [_SEED])]
+        old, new = (
+            {k: v for k, v in side.items() if k not in free} for side in (facts, self._facts)
+        )
+        if found := differences(old, new):
             raise ValueError(
                 f"{path} is the checkpoint of a different problem: {'; '.join(found)}. It was left "
                 "untouched; to start afresh, give another path or delete it."
             )
-        for name in self._data.keys() - stored["facts"].keys():
-            del self._data[name], self._facts[name]
-        if renamed := differences(stored["names"], self._names):
+        for name in altered:
+            del self._arguments[name], self._facts[name]
+        if _SEED in facts:
+            self._facts[_SEED] = facts[_SEED]
+        if renamed := differences(names, self._names):
             warn(f"resuming from {path}, although {'; '.join(renamed)}")
+        elif doubt := self._watched.compare(data, checked=self._arguments):
+            warn(
+                f"resuming from {path}, although {doubt}. If the problem has changed, the result "
+                "is not its answer; to start afresh, give another path or delete the file."
+            )
 
     def forget_scratch_data(self) -> None:
-        """Leave out arguments that the run itself changes, such as a cache or a log."""
-        for name, data in list(self._data.items()):
+        """Stop insisting on data that the run itself changes, such as a cache or a log."""
+        self._watched.note_changes()
+        for name, data in list(self._arguments.items()):
             if digest(data) != self._facts[name]:
-                del self._data[name], self._facts[name]
+                del self._arguments[name], self._facts[name]
 
 
 def _describe_search(search: Search, sized: bool) -> Fingerprint:
