@@ -39,7 +39,9 @@ PUBLIC = {
 OURS = {
     name: thing
     for name, thing in PUBLIC.items()
-    if callable(thing) and getattr(thing, "__module__", "").startswith("skde")
+    if (inspect.isclass(thing) or inspect.isfunction(inspect.unwrap(thing)))
+    and thing.__module__.startswith("skde")
+    and name.endswith(f".{thing.__name__}")  # not a constant
 }
 
 

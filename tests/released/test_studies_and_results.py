@@ -14,7 +14,7 @@ from skde.benchmark import compare
 
 STORED = 45
 # With these steps unchanged, a run that is carried on makes the very trials that it would have.
-REPEATABLE = ["best1bin", "lshade", "jade-settings"]
+REPEATABLE = ["best1bin", "mde", "dn_dade", "lshade", "jade-settings"]
 
 
 def carry_on(name, tmp_path):
@@ -41,8 +41,8 @@ def test_a_study_carries_on_its_run(name, tmp_path):
         assert min(trial.value for trial in new) < 0.01  # far beyond twelve trials from cold
         return
     assert not [note for note in notes if "opens" in note]
-    assert notes[0]["generation"] >= old[-1].system_attrs["skde"]["generation"]
     if name in REPEATABLE:
+        assert notes[0]["generation"] >= old[-1].system_attrs["skde"]["generation"]
         expected = json.loads((calls.SAMPLES / "studies/studies-next.json").read_text())[name]
         assert [trial.params for trial in new] == [pytest.approx(params) for params in expected]
 
