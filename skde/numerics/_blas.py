@@ -1,40 +1,46 @@
 """Small matrix algebra on one thread, where more threads only add waiting and change rounding."""
 
 import functools
+import os
 import threading
+from contextlib import ExitStack
 from typing import Any
 
 
 @functools.cache
-def _libraries() -> Any:
+def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
 
 
 class _OneThread:
-    """The setting is global to the process, so searches in several threads share one change."""
+    """Threads take turns: a limit may bind the whole process, and only its own thread lift it."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._original: list[tuple[Any, int]] = []
+        self._reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._lock = threading.RLock()
+        self._undo: list[ExitStack] = []
 
     def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                counts = [(library, library.get_num_threads()) for library in _libraries()]
-                self._original = [(library, n) for library, n in counts if n and n > 1]
-                for library, _ in self._original:
+        with ExitStack() as undo:
+            undo.enter_context(self._lock)
+            # Leaving a limit, though of no library, lets other threads set OpenBLAS's again.
+            undo.enter_context(_controller().select(user_api=[]).limit())
+            for library in _controller().lib_controllers:
+                count = library.get_num_threads()
+                if count and count > 1:
                     library.set_num_threads(1)
-            self._users += 1
+                    if library.get_num_threads() == 1:  # not while another thread holds a limit
+                        undo.callback(library.set_num_threads, count)
+            self._undo.append(undo.pop_all())
 
     def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                for library, count in self._original:
-                    library.set_num_threads(count)
+        self._undo.pop().close()
 
 
 one_thread = _OneThread()

@@ -1,9 +1,11 @@
-"""What the ``workers`` argument stands for. Each kind is imported only when it is used."""
+"""What the ``workers`` argument stands for. joblib and Dask are imported only when used."""
 
 from __future__ import annotations
 
 import multiprocessing.pool
 import numbers
+import operator
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -13,17 +15,49 @@ from skde.engine._checks import whole_number
 from skde.numerics import Floats
 from skde.solver.evaluation._task import Task
 
-from ._dispatch import Channel, Dispatcher
+from ._dispatch import Dispatcher, FutureChannel
+from ._executors import BackendChannel, ExecutorChannel, PoolChannel
+from ._maps import MapLike
+from ._pickles import OnArrival
+from ._shipping import Shipment
 
 _KNOWN_LIBRARIES = ("concurrent", "distributed", "joblib", "loky", "multiprocessing")
 
 
 class Workers(Protocol):
+    """Evaluates whole batches (`fill`), or a stream of single points, or both at once.
+
+    Attributes
+    ----------
+    busy_seconds : float
+        The time that the workers have spent on finished points, summed; 0 if they do not tell.
+    """
+
+    busy_seconds: float
+
     def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
         """Replace each None in `results` by the task's `method` at that row.
 
         `tick` is called as results come in and while waiting for them. It may raise.
         """
+
+    def size(self) -> int:
+        """Return how many points can run at once, now; at least 1."""
+
+    def room(self) -> int:
+        """Return how many workers are free. Raise ValueError if they cannot take a stream."""
+
+    def submit(self, ticket: Any, method: str, x: Floats) -> None:
+        """Start the task's `method` at `x`, or queue it if no worker is free."""
+
+    def collect(self, timeout: float) -> list[tuple[Any, Any]]:
+        """Return the tickets and results that have come, waiting at most `timeout` for the first.
+
+        A point's error is raised once all the results that came with it have been returned.
+        """
+
+    def abandon(self) -> None:
+        """Give up every submitted point that has not been collected."""
 
 
 def read_workers(workers: Any) -> Any:
@@ -47,52 +81,62 @@ def read_workers(workers: Any) -> Any:
 
 
 @contextmanager
-def open_workers(workers: Any, task: Task) -> Iterator[Workers | None]:
-    """Yield the workers, or None to evaluate in this thread. None starts before it has work."""
+def open_workers(
+    workers: Any, task: Task, timeout: float | None = None
+) -> Iterator[Workers | None]:
+    """Yield the workers, none of which starts before it has work.
+
+    None means that the caller evaluates by itself, with ``limit_time(task, timeout)``.
+    """
     with ExitStack() as stack:
         if isinstance(workers, int):
-            workers = 1 if workers == 1 else _ask_joblib(workers, stack)
-        if isinstance(workers, int) and workers == 1:
-            yield None
-        elif isinstance(workers, int) or _takes_submissions(workers):
-            yield Dispatcher(task, stack.enter_context(closing(_channel(workers, task))))
+            workers = None if workers == 1 else _ask_joblib(workers, task, timeout, stack)
+        elif _takes_submissions(workers):
+            workers = _channel(workers, task, timeout, {})
+        if isinstance(workers, FutureChannel):
+            yield Dispatcher(task, stack.enter_context(closing(workers)), timeout is not None)
         else:
-            from ._maps import MapLike
-
-            yield MapLike(task, workers)
+            yield None if workers is None else MapLike(task, workers, timeout)
 
 
-def _ask_joblib(count: int, stack: ExitStack) -> Any:
-    """Return a number of loky processes, or what stands for the backend that the user chose."""
+def _ask_joblib(count: int, task: Task, timeout: float | None, stack: ExitStack) -> Any:
+    """Return a channel or a map-like for the active backend, or None if it has only this thread."""
     import joblib
     from joblib.parallel import LokyBackend, get_active_backend
 
     backend, _ = get_active_backend()
-    if isinstance(backend, LokyBackend):
-        return int(joblib.effective_n_jobs(count))
     if _is_dask_client(getattr(backend, "client", None)):
         stack.enter_context(backend.retrieval_context())  # frees the thread if this is a Dask task
-        return backend.client
-    lazily = getattr(backend, "supports_return_generator", False)
-    parallel = stack.enter_context(
-        joblib.Parallel(count, return_as="generator" if lazily else "list")
-    )
+        return _channel(backend.client, task, timeout, backend.submit_kwargs)
+    count = backend.effective_n_jobs(count)
+    if count == 1:
+        return None
+    if isinstance(backend, LokyBackend):
+        from ._processes import Processes
+
+        share, fixed = max(1, joblib.cpu_count() // count), backend.inner_max_num_threads
+        limits = {k: str(fixed or os.environ.get(k, share)) for k in backend.MAX_NUM_THREADS_VARS}
+        options = getattr(backend, "backend_kwargs", {})  # from joblib 1.5
+        if initializer := options.get("initializer"):
+            # Unpickling is in order, so the initializer runs before the task imports anything.
+            setup = OnArrival(initializer, *options.get("initargs", ()))
+            return Processes(OnArrival(operator.getitem, (setup, task), 1), timeout, count, limits)
+        return Processes(task, timeout, count, limits)
+    parallel = stack.enter_context(joblib.Parallel(count, backend=backend))
+    if getattr(backend, "supports_retrieve_callback", False):
+        return BackendChannel(Shipment(task, timeout), backend, count)
     return lambda function, points: parallel(joblib.delayed(function)(x) for x in points)
 
 
-def _channel(workers: Any, task: Task) -> Channel:
-    if isinstance(workers, int):
-        from ._processes import Processes
-
-        return Processes(task, workers)
+def _channel(workers: Any, task: Task, timeout: float | None, options: Any) -> FutureChannel:
     if _is_dask_client(workers):
         from ._dask import Cluster
 
-        return Cluster(task, workers)
-    from ._executors import ExecutorChannel, PoolChannel
-
-    pooled = isinstance(workers, multiprocessing.pool.Pool)
-    return PoolChannel(task, workers) if pooled else ExecutorChannel(task, workers)
+        return Cluster(task, timeout, workers, options)
+    if isinstance(workers, multiprocessing.pool.Pool):
+        return PoolChannel(Shipment(task, timeout), workers)
+    limit = getattr(workers, "_max_workers", None)  # it has no public name
+    return ExecutorChannel(Shipment(task, timeout), workers, limit)
 
 
 def _takes_submissions(workers: Any) -> bool:

@@ -3,133 +3,211 @@
 from __future__ import annotations
 
 import math
+import os
+import queue
 from collections import deque
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, Protocol
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from skde.numerics import Floats
 from skde.solver.evaluation._task import Task
 
+from ._pickles import unpack
+
 if TYPE_CHECKING:
     from ._remote import Job, Reply
 
-_POLL = 0.05  # seconds between ticks while waiting
+_POLL = 0.05  # seconds to wait for a reply, at most
 _LONGEST_CHUNK = 0.05  # seconds; a chunk's results reach a checkpoint only when all are in
 _PATIENCE = 4  # a chunk that takes this many times longer than planned comes back unfinished
 
 
-class Channel(Protocol):
-    """A way to get jobs to workers.
+class FutureChannel:
+    """A way to get jobs to `limit` workers, or to any number. A subclass makes the futures."""
 
-    Attributes
-    ----------
-    chunk_seconds : float
-        Enough work to make the cost of a round trip small.
-    isolated : bool
-        A worker's death takes only one job with it.
-    """
+    chunk_seconds = 0.02  # enough work to make the cost of a round trip small
+    isolated = True  # whether a lost job was alone in the process that died
 
-    chunk_seconds: float
-    isolated: bool
+    def __init__(self, limit: int | None) -> None:
+        self._limit = limit
+        self._running: set[Any] = set()
+        self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def size(self) -> int:
         """Return the number of jobs that can run at once."""
+        return self._limit or os.cpu_count() or 1
 
     def has_room(self) -> bool:
-        """Tell whether to submit another job now."""
+        # With none queued, a job that brings the task goes to the worker that just asked for it.
+        return not self._limit or len(self._running) < self._limit
 
     def submit(self, job: Job) -> Hashable:
-        """Send a job off, and return a ticket for it."""
+        """Send a job off, and return its future."""
+        raise NotImplementedError
 
     def collect(self, timeout: float) -> list[tuple[Hashable, Reply]]:
         """Return the replies that have come, waiting a while for the first."""
+        done = []
+        with suppress(queue.Empty):
+            done.append(self._done.get(timeout=timeout))
+            while True:
+                done.append(self._done.get_nowait())
+        done = [future for future in done if future in self._running]
+        self._running.difference_update(done)
+        return [(future, self._reply(future)) for future in done]
 
     def abandon(self) -> None:
         """Give up the jobs under way."""
+        while self._running:
+            self._running.pop().cancel()
 
     def close(self) -> None:
         """Release whatever the channel itself has started."""
+        self.abandon()
+
+    def _track(self, future: Any) -> Hashable:
+        self._running.add(future)
+        future.add_done_callback(self._done.put)
+        return future
+
+    def _reply(self, future: Any) -> Reply:
+        try:
+            return unpack(future.result())
+        except Exception as error:  # the user's own come back inside replies
+            return {"error": error}
+
+
+@dataclass
+class _Order:
+    """The points of one `fill` or `submit`. ``deliver(row, result)`` takes their results."""
+
+    method: str
+    rows: Floats
+    deliver: Callable[[int, Any], None]
+    missing: int
+    largest_chunk: int = 1
 
 
 class Dispatcher:
-    """Fills in results through a channel. Which worker gets which point never shows in them."""
+    """`Workers` behind a channel. Which worker gets which point never shows in the results."""
 
-    def __init__(self, task: Task, channel: Channel) -> None:
-        self._task, self._channel = task, channel
-        self._seconds_each = {"objective": math.inf, "constraints": math.inf}
+    def __init__(self, task: Task, channel: FutureChannel, timed: bool) -> None:
+        self.busy_seconds = 0.0
+        self._task, self._channel, self._timed = task, channel, timed
+        self._seconds_each: dict[str, float] = {}
         self._longest_chunk = max(channel.chunk_seconds, _LONGEST_CHUNK)
+        self._arrived: list[tuple[Any, Any]] = []
+        self._forget()
 
     def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
-        channel, batch = self._channel, _Batch(method, rows, results)
-        share = math.ceil(len(batch.waiting) / channel.size())
+        missing = deque(row for row, result in enumerate(results) if result is None)
+        share = 1 if self._timed else math.ceil(len(missing) / self.size())
+        order = _Order(method, rows, results.__setitem__, len(missing), share)
         try:
-            while batch.waiting or batch.suspects or batch.sent:
-                self._deal(batch, share)
-                errors = [self._take(batch, *answer) for answer in channel.collect(_POLL)]
-                for error in errors:  # only now, so that the other replies are kept
-                    if error is not None:
-                        raise error
-                if batch.waiting:
-                    self._deal(batch, share)  # no worker should idle while a tick saves
+            self._queue(order, missing)
+            while order.missing:
+                self._advance(_POLL)
+                if self._error is not None:
+                    raise self._error
                 tick()
         except BaseException:
-            channel.abandon()
+            self._channel.abandon()
+            self._forget()
             raise
 
-    def _deal(self, batch: _Batch, share: int) -> None:
+    def size(self) -> int:
+        return self._channel.size()
+
+    def room(self) -> int:
+        if self._error is not None or self._suspects or self._on_trial:
+            return 0
+        return max(0, self.size() - len(self._sent) - len(self._waiting))
+
+    def submit(self, ticket: Any, method: str, x: Floats) -> None:
+        def deliver(_: int, result: Any) -> None:
+            self._arrived.append((ticket, result))
+
+        self._queue(_Order(method, x[None].copy(), deliver, 1), deque([0]))
+
+    def collect(self, timeout: float) -> list[tuple[Any, Any]]:
+        if self._error is None:
+            self._advance(0 if self._arrived else min(timeout, _POLL))
+        if self._error is not None and not self._arrived:
+            raise self._error
+        arrived, self._arrived = self._arrived, []
+        return arrived
+
+    def abandon(self) -> None:
+        self._channel.abandon()
+        self._forget()
+        self._arrived = []
+
+    def _forget(self) -> None:
+        self._waiting: deque[tuple[_Order, deque[int]]] = deque()
+        self._sent: dict[Hashable, tuple[_Order, list[int]]] = {}
+        self._suspects: deque[tuple[_Order, list[int]]] = deque()  # in a worker when it died
+        self._on_trial = False  # a suspect is running with nothing beside it
+        self._error: BaseException | None = None
+
+    def _queue(self, order: _Order, rows: deque[int]) -> None:
+        if rows:
+            self._waiting.append((order, rows))
+        self._deal()
+
+    def _advance(self, timeout: float) -> None:
+        for future, reply in self._channel.collect(timeout):
+            self._take(*self._sent.pop(future), reply)
+        self._deal()  # now, so that no worker idles while the caller saves
+
+    def _deal(self) -> None:
         channel = self._channel
-        while not batch.on_trial and (batch.waiting or batch.suspects) and channel.has_room():
-            if batch.waiting:
-                chunk = [batch.waiting.popleft() for _ in range(self._chunk_size(batch, share))]
-            elif channel.isolated or not batch.sent:
-                chunk, batch.on_trial = [batch.suspects.popleft()], not channel.isolated
+        while self._error is None and not self._on_trial and channel.has_room():
+            if self._waiting:
+                order, rows = self._waiting[0]
+                chunk = [rows.popleft() for _ in range(self._chunk_size(order, len(rows)))]
+                if not rows:
+                    self._waiting.popleft()
+            elif self._suspects and (channel.isolated or not self._sent):
+                (order, chunk), self._on_trial = self._suspects.popleft(), not channel.isolated
             else:
                 return
-            job = batch.method, batch.rows[chunk], _PATIENCE * self._longest_chunk
-            batch.sent[channel.submit(job)] = chunk
+            job = order.method, order.rows[chunk], _PATIENCE * self._longest_chunk
+            self._sent[channel.submit(job)] = order, chunk
 
-    def _chunk_size(self, batch: _Batch, share: int) -> int:
+    def _chunk_size(self, order: _Order, left: int) -> int:
         """Chunks shrink toward the end of a batch, so that the workers finish together."""
-        each, left = self._seconds_each[batch.method], len(batch.waiting)
+        each = self._seconds_each.get(order.method, math.inf)
         fewest, most = self._channel.chunk_seconds / each, self._longest_chunk / each
-        size = max(fewest, min(most, math.ceil(left / (2 * self._channel.size()))))
-        return int(max(1, min(size, share, left)))
+        size = max(fewest, min(most, math.ceil(left / (2 * self.size()))))
+        return int(max(1, min(size, order.largest_chunk, left)))
 
-    def _take(self, batch: _Batch, ticket: Hashable, reply: Reply) -> BaseException | None:
-        """Record a reply, and return the error that must end the run, if any."""
-        chunk, values = batch.sent.pop(ticket), reply.get("results", [])
-        alone, batch.on_trial = batch.on_trial or self._channel.isolated, False
-        if "lost" in reply:
-            return self._take_loss(batch, chunk, reply["lost"], alone)
+    def _take(self, order: _Order, chunk: list[int], reply: Reply) -> None:
+        alone, self._on_trial = self._on_trial or self._channel.isolated, False
+        # Blame a point for a worker's death only if no other can have caused it.
+        if "lost" in reply and self._task.forgiving and not (alone and len(chunk) == 1):
+            self._suspects.extend((order, [row]) for row in chunk)
+            return
+        values, error = read_reply(self._task, order.method, reply)
         for row, value in zip(chunk, values):
-            batch.results[row] = value
-        batch.waiting.extendleft(reversed(chunk[len(values) :]))
-        if values:
-            before, now = self._seconds_each[batch.method], reply["seconds"] / len(values) + 1e-9
-            self._seconds_each[batch.method] = now if before == math.inf else (before + now) / 2
-        self._task.first_error = self._task.first_error or reply.get("forgiven")
-        return reply.get("error")
-
-    def _take_loss(
-        self, batch: _Batch, chunk: list[int], loss: BaseException, alone: bool
-    ) -> BaseException | None:
-        """Blame a point for a worker's death only if no other can have caused it."""
-        if not self._task.forgiving:
-            return loss
-        if alone and len(chunk) == 1:
-            reason = f"{type(loss).__name__}: {loss}"
-            batch.results[chunk[0]] = self._task.failure(batch.method, reason)
-        else:
-            batch.suspects.extend(chunk)
-        return None
+            order.deliver(row, value)
+        order.missing -= len(values)
+        if len(values) < len(chunk):
+            self._waiting.appendleft((order, deque(chunk[len(values) :])))
+        self.busy_seconds += reply.get("seconds", 0.0)
+        if reply.get("results"):
+            now = reply["seconds"] / len(values) + 1e-9
+            self._seconds_each[order.method] = (self._seconds_each.get(order.method, now) + now) / 2
+        if self._error is None:
+            self._error = error
 
 
-class _Batch:
-    """Where the points of one request are. A suspect was in a worker when that died."""
-
-    def __init__(self, method: str, rows: Floats, results: list[Any]) -> None:
-        self.method, self.rows, self.results = method, rows, results
-        self.waiting = deque(row for row, result in enumerate(results) if result is None)
-        self.suspects: deque[int] = deque()
-        self.sent: dict[Hashable, list[int]] = {}
-        self.on_trial = False  # a suspect is running with nothing beside it
+def read_reply(task: Task, method: str, reply: Reply) -> tuple[list[Any], BaseException | None]:
+    """Return the results, and the error that must end the run, if any."""
+    if (loss := reply.get("lost")) is None:
+        task.first_error = task.first_error or reply.get("forgiven")
+        return reply.get("results", []), reply.get("error")
+    if task.forgiving:
+        return [task.failure(method, f"{type(loss).__name__}: {loss}")], None
+    return [], loss

@@ -4,21 +4,40 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from skde.numerics import Floats
 from skde.solver.evaluation._task import Task, scalar
 
-from ._shipping import Arrival, Shipment, unpack
+from ._dispatch import read_reply
+from ._pickles import unpack
+from ._shipping import Arrival, Shipment
 
 
 class MapLike:
     """Maps over the missing points, and again over those whose worker lacked the task."""
 
-    def __init__(self, task: Task, map_like: Callable[..., Any]) -> None:
-        self._map, self._shipment = map_like, Shipment(task)
+    busy_seconds = 0.0  # a map does not tell
+
+    def __init__(self, task: Task, map_like: Callable[..., Any], timeout: float | None) -> None:
+        self._task, self._map, self._shipment = task, map_like, Shipment(task, timeout)
+
+    def size(self) -> int:
+        return 1
+
+    def room(self, *_: Any, **__: Any) -> NoReturn:
+        raise ValueError(
+            "updating='async' needs workers that take one point at a time, but this map-like or "
+            "joblib backend takes whole batches. Pass an int, an executor, a multiprocessing.Pool "
+            "or a distributed.Client as workers, or use batch_size instead."
+        )
+
+    submit = collect = room
+
+    def abandon(self) -> None:
+        pass
 
     def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
         enclose = False
@@ -45,14 +64,16 @@ class MapLike:
 
     def _open(self, answer: Any, method: str, by_value: bool) -> tuple[Any, BaseException | None]:
         """Return the result, which is None if there is none yet, and the user's exception."""
-        if not isinstance(answer, dict):
-            return scalar(answer) if method == "objective" else np.asarray(answer, float), None
-        packed: Any = answer
-        reply, task = unpack(packed), self._shipment.task
+        if isinstance(answer, dict):
+            packed: Any = answer
+            reply = unpack(packed)
+        else:  # a map may have converted it
+            result = np.asarray(answer, float) if np.ndim(answer) == 1 else scalar(answer)
+            reply = {"results": [result], "forgiven": self._shipment.task.first_error}
         if reply.get("needs_task"):
             self._shipment.answer_request(reply, by_value)
-        task.first_error = task.first_error or reply.get("forgiven")
-        return next(iter(reply.get("results", [])), None), reply.get("error")
+        results, error = read_reply(self._task, method, reply)
+        return next(iter(results), None), error
 
 
 def _refuse(count: int, rows: list[int], results: list[Any]) -> None:
@@ -91,5 +112,5 @@ class _PointArrival:
         if not reply.get("results"):
             return reply
         result = reply["results"][0]
-        failed = math.isnan(result) if self._method == "objective" else not len(result)
+        failed = not np.size(result) or np.isnan(result).any()
         return reply if failed and reply["forgiven"] else result

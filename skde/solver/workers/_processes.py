@@ -1,177 +1,185 @@
 """Worker processes of our own, started by loky, so that a script needs no main guard.
 
-Each has a pipe to itself. Unlike an executor's shared queue, that tells which point a dead worker
-held, lets the others go on, and costs a tenth of a millisecond a round trip.
+Each has a pipe to itself, and a thread that waits on it. Unlike an executor's shared queue, that
+tells which point a dead or hung worker holds, and lets the others go on.
 """
 
 from __future__ import annotations
 
+import math
 import multiprocessing
-import os
 import pickle
 import signal
 import sys
+import threading
 import time
 from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
-from multiprocessing.connection import wait
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import joblib
 from joblib.externals.loky.backend import get_context
+from joblib.externals.loky.backend.utils import kill_process_tree
 
-from skde.solver.evaluation._task import Task
-
-from ._remote import serve
-from ._shipping import dumps, unpack
+from ._dispatch import FutureChannel
+from ._pickles import OnArrival, dumps, needs_script
+from ._remote import descendants, kill_all, overdue, serve
 
 if TYPE_CHECKING:
     from ._remote import Job, Reply
 
-_GRACE = 2.0  # seconds for idle workers to flush their output and leave
-_CHECK_EVERY = 0.2  # seconds; a dead worker's pipe stays open if a child of its own holds it
-_THREAD_LIMITS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-)
+_GRACE = 2.0  # seconds for idle workers to tidy up and leave
+_CHECK_EVERY = 0.5  # seconds; a dead worker's pipe stays open if a child of its own holds it
+_starting = threading.RLock()
 
 
-class Processes:
-    """Starts its workers when the first job is due, and replaces those that die."""
+@dataclass
+class Children:
+    """Processes that run a pickled task, as many as are used at once. Any thread may use them."""
 
-    chunk_seconds = 0.005
-    isolated = True
+    payload: bytes
+    timeout: float | None
+    environment: dict[str, str] = field(default_factory=dict)
+    fork: bool = False
+    _idle: list[_Child] = field(default_factory=list)
+    _busy: set[_Child] = field(default_factory=set)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
-    def __init__(self, task: Task, count: int) -> None:
-        self._task, self._count = task, count
-        self._payload = b""
-        self._workers: list[_Worker] = []
-        self._checked_at = time.monotonic()
+    def take(self) -> _Child:
+        """Return a process for the next job. One that died while idle is no fault of that job."""
+        with self._lock:
+            while self._idle and not self._idle[-1].process.is_alive():
+                self._idle.pop().end()
+            child = self._idle.pop() if self._idle else _Child(self)
+            self._busy.add(child)
+            return child
 
-    def size(self) -> int:
-        return self._count
-
-    def has_room(self) -> bool:
-        if len(self._workers) < self._count:
-            self._start_workers()
-        return any(worker.idle for worker in self._workers)
-
-    def submit(self, job: Job) -> Hashable:
-        worker = next(worker for worker in self._workers if worker.idle)
-        worker.busy = True
+    def run(self, job: Job, child: _Child | None = None) -> Reply:
+        """Wait for the job's reply, which is packed."""
+        child, reply = child or self.take(), {}
         try:
-            worker.connection.send(job)
-        except OSError:  # it died while idle, which is no fault of these points
-            worker.blameless = True
-        return worker
-
-    def collect(self, timeout: float) -> list[tuple[Hashable, Reply]]:
-        ready = wait([worker.connection for worker in self._workers], timeout)
-        check = time.monotonic() - self._checked_at > _CHECK_EVERY
-        if check:
-            self._checked_at = time.monotonic()
-        replies: list[tuple[Hashable, Reply]] = []
-        for worker in list(self._workers):
-            if worker.connection in ready or (check and not worker.process.is_alive()):
-                busy = worker.busy
-                reply = self._hear(worker)
-                if busy:
-                    replies.append((worker, reply))
-                elif "error" in reply:
-                    raise reply["error"]
-        return replies
+            reply = child.run(job, self.payload, self.timeout or math.inf)
+        finally:
+            with self._lock:
+                reusable = "results" in reply and child in self._busy
+                self._busy.discard(child)
+                if reusable:
+                    self._idle.append(child)
+            if not reusable:
+                child.end()
+        return reply
 
     def abandon(self) -> None:
-        for worker in [worker for worker in self._workers if not worker.idle]:
-            self._dismiss(worker)
+        with self._lock:
+            while self._busy:
+                self._busy.pop().kill()
 
     def close(self) -> None:
+        self.abandon()
+        idle, self._idle, deadline = self._idle, [], time.monotonic() + _GRACE
         try:
-            self.abandon()
-            for worker in self._workers:
-                worker.connection.close()
-            deadline = time.monotonic() + _GRACE
-            for worker in self._workers:
-                worker.process.join(max(0.0, deadline - time.monotonic()))
+            for child in idle:
+                with suppress(OSError):
+                    child.connection.send(None)
+            for child in idle:
+                child.process.join(max(0.0, deadline - time.monotonic()))
         finally:
-            for worker in list(self._workers):
-                self._dismiss(worker)
-
-    def _start_workers(self) -> None:
-        self._payload = self._payload or dumps(self._task)
-        threads = str(max(1, joblib.cpu_count() // self._count))
-        environment = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
-        first = len(self._workers)
-        while len(self._workers) < self._count:
-            self._workers.append(_Worker(environment))
-        for worker in self._workers[first:]:  # sending may wait, so all are started before
-            with suppress(OSError):  # `collect` reports its death
-                worker.connection.send_bytes(self._payload)
-
-    def _hear(self, worker: _Worker) -> Reply:
-        with suppress(EOFError, OSError):
-            if worker.process.is_alive() or worker.connection.poll():
-                reply = unpack(worker.connection.recv())
-                worker.loaded, worker.busy = True, False
-                return reply
-        worker.process.join(_CHECK_EVERY)
-        self._dismiss(worker)
-        when = "" if worker.loaded else " while it loaded func and args"
-        death = BrokenProcessPool(
-            f"a worker process died{when}, {_ending(worker.process.exitcode)}"
-        )
-        if not (worker.loaded and self._task.forgiving):
-            return {"error": death}
-        return {} if worker.blameless else {"lost": death}
-
-    def _dismiss(self, worker: _Worker) -> None:
-        worker.kill()
-        self._workers.remove(worker)
+            for child in idle:
+                child.end()
 
 
-class _Worker:
-    def __init__(self, environment: dict[str, str]) -> None:
-        self.loaded = self.busy = self.blameless = False
+class Processes(FutureChannel):
+    """`count` processes, each of which starts with its first job. `cargo` pickles as the task."""
+
+    chunk_seconds = 0.005
+
+    def __init__(
+        self, cargo: Any, timeout: float | None, count: int, environment: dict[str, str]
+    ) -> None:
+        super().__init__(count)
+        self._cargo, self._children = cargo, Children(b"", timeout, environment)
+        self._threads = ThreadPoolExecutor(sys.maxsize, "skde-worker")  # it reuses idle ones
+
+    def submit(self, job: Job) -> Hashable:
+        children = self._children
+        children.payload = children.payload or dumps(self._cargo)
+        return self._track(self._threads.submit(children.run, job, children.take()))
+
+    def abandon(self) -> None:
+        self._running.clear()  # not cancelled: each thread still has to bury its process
+        self._children.abandon()
+
+    def close(self) -> None:
+        self._children.close()
+        self._threads.shutdown()
+
+
+class _Child:
+    def __init__(self, family: Children) -> None:
+        self._loaded = False
         self.connection, far_end = multiprocessing.Pipe()
         watched, self._lifeline = multiprocessing.Pipe(duplex=False)
-        self.process = get_context("loky").Process(
-            target=_ByValue(serve), args=(far_end, watched), env=environment
-        )
-        with far_end, watched:
-            self.process.start()
+        if family.fork:
+            ends = far_end, watched, self._lifeline
+            self.process: Any = multiprocessing.get_context("fork").Process(target=serve, args=ends)
+        else:
+            self.process = get_context("loky").Process(
+                target=OnArrival(pickle.loads, dumps(serve)),  # loky may have another cloudpickle
+                args=(far_end, watched),
+                env=family.environment,
+                init_main_module=needs_script(family.payload),
+            )
+        self.process.daemon = True  # or a worker of the user's would wait for it when it exits
+        parent = multiprocessing.current_process()
+        with _starting, far_end, watched:
+            # A daemon is denied children lest it orphan them, which the lifeline rules out.
+            daemon, parent.daemon = parent.daemon, False
+            try:
+                self.process.start()
+            finally:
+                parent.daemon = daemon
 
-    @property
-    def idle(self) -> bool:
-        return self.loaded and not self.busy
+    def run(self, job: Job, payload: bytes, timeout: float) -> Reply:
+        try:
+            if not self._loaded:
+                self.connection.send_bytes(payload)
+                if refusal := self._receive(math.inf):
+                    return refusal
+                self._loaded = True
+            self.connection.send(job)
+            return self._receive(timeout)
+        except (EOFError, OSError):
+            self.process.join(_CHECK_EVERY)
+        when = "" if self._loaded else " while it loaded func and args"
+        death = BrokenProcessPool(
+            f"a worker process died{when}, {_ending(self.process.exitcode or 0)}"
+        )
+        return {"lost": death} if self._loaded else {"error": death}
 
     def kill(self) -> None:
         """End the process, and any simulator that it has started."""
-        if sys.platform == "win32":
-            self.process.terminate()
-        else:
-            if self.process.is_alive():  # it may not lead a group yet
-                os.kill(self.process.pid, signal.SIGKILL)
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.process.pid, signal.SIGKILL)
+        if sys.platform != "win32":
+            kill_all([self.process.pid, *descendants(str(self.process.pid))])
+        elif self.process.is_alive():
+            kill_process_tree(self.process)
+
+    def end(self) -> None:
+        self.kill()
         self.process.join()
         self.connection.close()
         self._lifeline.close()
 
-
-class _ByValue:
-    """Arrives as `value`, pickled by us: older versions of loky have a cloudpickle of their own."""
-
-    def __init__(self, value: Any) -> None:
-        self._pickle = dumps(value)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (self._pickle,)
+    def _receive(self, timeout: float) -> Reply:
+        deadline = time.monotonic() + timeout
+        while not self.connection.poll(max(0, min(_CHECK_EVERY, deadline - time.monotonic()))):
+            if not self.process.is_alive():
+                raise EOFError
+            if time.monotonic() >= deadline:
+                return {"lost": overdue(timeout), "seconds": timeout}
+        reply: Reply = self.connection.recv()
+        return reply
 
 
 def _ending(exit_code: int) -> str:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import faulthandler
+import glob
+import multiprocessing
 import os
 import pickle
 import signal
@@ -30,7 +32,7 @@ class Reply(TypedDict, total=False):
     forgiven: str | None  # the task's first_error
     error: BaseException
     packed_error: tuple[bytes, str]  # the same in transit, with its traceback
-    lost: BaseException  # the worker died
+    lost: BaseException  # the worker died, or was killed for taking too long
     needs_task: bool
 
 
@@ -81,9 +83,45 @@ def _dumps(value: Any) -> bytes:
     return b""
 
 
-def serve(connection: Connection, lifeline: Connection) -> None:
-    """Be a worker process: load the task, say so, and answer jobs until the parent hangs up."""
+def overdue(timeout: float, remark: str = "") -> TimeoutError:
+    return TimeoutError(f"a point took longer than timeout={timeout:g} s{remark}")
+
+
+def from_script(script: str, name: str) -> Any:
+    if not hasattr(sys.modules.get(script), name):
+        raise pickle.UnpicklingError(
+            f"{name!r} cannot be sent to the workers, and they do not find it in the main script. "
+            "Define it outside the main guard, or in a module that they can import."
+        )
+    return getattr(sys.modules[script], name)
+
+
+def descendants(process: str, thread: str = "*") -> list[int]:
+    """Return the processes that stem from a process or one of its threads. Only Linux tells."""
+    found = []
+    for path in glob.glob(f"/proc/{process}/task/{thread}/children"):
+        with suppress(OSError), open(path) as file:
+            for child in file.read().split():
+                found += [int(child), *descendants(child)]
+    return found
+
+
+def kill_all(processes: list[int]) -> None:
+    """Kill each process, and the group that it leads."""
+    for pid in processes:
+        for target in (pid, -pid):
+            with suppress(ProcessLookupError, PermissionError):
+                os.kill(target, signal.SIGKILL)
+
+
+def serve(
+    connection: Connection, lifeline: Connection, forked_end: Connection | None = None
+) -> None:
+    """Be a worker process: load the task, say so, and answer jobs until it is sent None."""
+    if forked_end is not None:  # the parent's end of the lifeline
+        forked_end.close()
     _tie_to_parent(lifeline)
+    multiprocessing.current_process().daemon = False  # the objective may start processes
     with suppress(Exception):  # there may be no stderr
         faulthandler.enable()
     with suppress(EOFError, ConnectionError):
@@ -91,18 +129,23 @@ def serve(connection: Connection, lifeline: Connection) -> None:
         try:
             task = pickle.loads(payload)
         except Exception as error:
-            connection.send(pack({"error": error}))
+            connection.send(pack({"needs_task": True, "error": error}))
             return
         del payload
         connection.send({})
-        while True:
-            connection.send(pack(run_job(task, connection.recv())))
+        while job := connection.recv():
+            reply = pack(run_job(task, job))
+            with suppress(Exception):  # the process may be killed with what it has printed
+                sys.stdout.flush()
+            connection.send(reply)
 
 
 def _tie_to_parent(lifeline: Connection) -> None:
     """See to it that this process, and any that it starts, end when the parent does."""
     if sys.platform != "win32":
-        os.setpgid(0, 0)  # Ctrl-C now reaches only the parent, which ends the whole group
+        # Ctrl-C now reaches only the parent, which ends the whole group. A mere group would be
+        # in the terminal's background, and stop as soon as a program in it used the terminal.
+        os.setsid()
     if sys.platform == "linux":
         import fcntl
 

@@ -1,101 +1,58 @@
-"""Getting the task to workers once, and their exceptions back as themselves."""
+"""Getting the task, once, to workers that the user runs."""
 
 from __future__ import annotations
 
 import pickle
+import sys
 import threading
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
-import cloudpickle
-
-from skde.solver.evaluation import _task
 from skde.solver.evaluation._task import Task
 
-from . import _remote
+from ._pickles import dumps
 from ._remote import Reply, pack, run_job
+from ._threads import limit_time
 
 if TYPE_CHECKING:
     from ._remote import Job
 
-cloudpickle.register_pickle_by_value(_task)
-cloudpickle.register_pickle_by_value(_remote)
-
 _SMALL = 16_000  # bytes that may as well go with every job
 _MOST_KEPT = 4
-_kept: dict[str, Task] = {}  # in a worker of the user's, the tasks of the latest runs
+_kept: dict[str, Runner] = {}  # in a worker of the user's, the tasks of the latest runs
 _kept_lock = threading.Lock()
 
 
-class WorkerTraceback(Exception):
-    """Shows, as the cause of an exception, where in a worker that was raised."""
-
-
-def dumps(value: Any) -> bytes:
-    """Pickle lambdas, closures and the main script's functions too."""
-    try:
-        return bytes(cloudpickle.dumps(value))
-    except Exception as error:
-        raise pickle.PicklingError(
-            f"func, args or a constraint cannot be sent to the workers: {error}. Create such "
-            "objects inside the function, or pass a ThreadPoolExecutor as workers."
-        ) from error
-
-
-def unpack(reply: Reply) -> Reply:
-    """Undo `pack`."""
-    if "packed_error" in reply:
-        data, text = reply.pop("packed_error")
-        try:
-            error = _rebuild(pickle.loads(data))
-        except Exception:  # its class exists only in the worker
-            error = RuntimeError(text.strip().rpartition("\n")[2])
-        error.__cause__ = WorkerTraceback(f"\n{text}")
-        reply["error"] = error
-    return reply
-
-
-def _rebuild(loaded: Any) -> BaseException:
-    if isinstance(loaded, BaseException):
-        return loaded
-    kind, args, attributes = loaded
-    error: BaseException = kind.__new__(kind, *args)
-    error.args = args
-    vars(error).update(attributes)
-    return error
-
-
 class Shipment:
-    """A task for workers that the user runs, which may be threads, processes or machines.
+    """A task for threads, processes or machines. `task` is what threads of this process run.
 
     Nothing is pickled unless they do it. A large task goes only where a worker asks for it.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, task: Task, timeout: float | None) -> None:
+        self.task, self._original, self.timeout = limit_time(task, timeout), task, timeout
         self._token, self._payload, self.by_value = uuid4().hex, b"", False
 
-    def label(self, enclose: bool) -> tuple[str, bytes]:
-        """Return the task's token, and its pickle if that is small or is to be enclosed."""
+    def label(self, enclose: bool) -> tuple[str, bytes, float | None]:
+        """Return the arguments of an `Arrival`; the pickle only if it is small or asked for."""
         if not self._payload:
             try:
                 # By reference where possible, so that what a pool's initializer set up is seen.
-                self._payload = pickle.dumps(self.task, pickle.HIGHEST_PROTOCOL)
+                self._payload = pickle.dumps(self._original, pickle.HIGHEST_PROTOCOL)
             except Exception:
-                self._payload, self.by_value = dumps(self.task), True
+                self._payload, self.by_value = dumps(self._original), True
         enclose = enclose or len(self._payload) <= _SMALL
-        return self._token, self._payload if enclose else b""
+        return self._token, self._payload if enclose else b"", self.timeout
 
     def answer_request(self, reply: Reply, was_by_value: bool) -> None:
-        """Prepare to send the task to a worker that lacks it; raise if it cannot load it.
+        """Prepare to send the task to a worker that lacks it, unless it cannot load it either way.
 
         `was_by_value` is what `by_value` was when the job was sent.
         """
-        error = reply.pop("error", None)
-        if error is not None and was_by_value:
-            raise error
-        if error is not None and not self.by_value:
-            self._payload, self.by_value = dumps(self.task), True
+        if "error" in reply and not was_by_value:
+            del reply["error"]
+            if not self.by_value:
+                self._payload, self.by_value = dumps(self._original), True
 
 
 class Courier:
@@ -114,20 +71,47 @@ class Courier:
 class Arrival:
     """Runs jobs in a worker, with the task that it brings or that the worker has kept."""
 
-    def __init__(self, token: str, payload: bytes) -> None:
-        self._token, self._payload = token, payload
+    def __init__(self, token: str, payload: bytes, timeout: float | None) -> None:
+        self._token, self._payload, self._timeout = token, payload, timeout
 
     def __call__(self, job: Job) -> Reply:
-        try:
-            task = self._find_task()
-        except Exception as error:
-            return pack({"needs_task": True, "error": error})
-        return {"needs_task": True} if task is None else pack(run_job(task, job))
-
-    def _find_task(self) -> Task | None:
         with _kept_lock:
             if self._token not in _kept and self._payload:
-                _kept[self._token] = pickle.loads(self._payload)
+                _kept[self._token] = Runner(self._payload, self._timeout)
                 if len(_kept) > _MOST_KEPT:
-                    del _kept[next(iter(_kept))]
-            return _kept.get(self._token)
+                    _kept.pop(next(iter(_kept))).close()
+            runner = _kept.get(self._token)
+        reply: Reply = {"needs_task": True} if runner is None else runner.run(job)
+        if runner is not None and "needs_task" in reply:  # it may load when pickled by value
+            _kept.pop(self._token, None)
+        return reply
+
+
+class Runner:
+    """The task in a worker of the user's. That must not be killed, so a child runs timed points."""
+
+    def __init__(self, payload: bytes, timeout: float | None) -> None:
+        self._payload, self._lock = payload, threading.Lock()
+        self._task: Task | None = None
+        self._children = None
+        if timeout is not None:
+            from ._processes import Children
+
+            # A fork keeps what an initializer has set up, but is safe only without other threads.
+            fork = sys.platform == "linux" and threading.active_count() == 1
+            self._children = Children(payload, timeout, fork=fork)
+
+    def run(self, job: Job) -> Reply:
+        if self._children is not None:
+            return self._children.run(job)
+        with self._lock:
+            if self._task is None:
+                try:
+                    self._task, self._payload = pickle.loads(self._payload), b""
+                except Exception as error:
+                    return pack({"needs_task": True, "error": error})
+        return pack(run_job(self._task, job))
+
+    def close(self) -> None:
+        if self._children is not None:
+            self._children.close()

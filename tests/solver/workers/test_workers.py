@@ -5,7 +5,7 @@ import os
 import pickle
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 
@@ -30,31 +30,6 @@ import skde
 
 SPAWN = multiprocessing.get_context("spawn")
 bowl = portable_bowl()
-
-
-@pytest.fixture(scope="module")
-def executor():
-    with ProcessPoolExecutor(2, SPAWN) as executor:
-        yield executor
-
-
-@pytest.fixture(scope="module")
-def pool():
-    with SPAWN.Pool(2) as pool:
-        yield pool
-
-
-@pytest.fixture(params=["int", "threads", "executor", "pool.map", "own map", "lazy map"])
-def workers(request, executor, pool):
-    with ThreadPoolExecutor(3) as threads:
-        yield {
-            "int": 2,
-            "threads": threads,
-            "executor": executor,
-            "pool.map": pool.map,
-            "own map": lambda function, points: pool.map(function, points),
-            "lazy map": lambda function, points: executor.map(function, points),
-        }[request.param]
 
 
 @pytest.mark.parametrize("strategy", ALL_STRATEGIES)
