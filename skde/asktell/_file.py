@@ -13,27 +13,22 @@ from skde.engine.persistence._fingerprint import changed_settings, describe_stra
 from skde.engine.persistence._plain import from_plain, to_plain
 from skde.engine.persistence._snapshot import export_search, restore_search, warn_of_core_only
 from skde.engine.persistence._storage import blaming, prepare_to_write, read_state, write_state
-from skde.numerics import Floats
 from skde.strategies._registry import REGISTRY, resolve
 
 _KIND = "optimizer"
 
 
-def save_optimizer(
-    path: Path, search: Search, arguments: dict[str, Any], asked: Floats | None, strayed: bool
-) -> None:
-    """Write the file; `asked` is in search coordinates, and `strayed` if it is of no batch."""
+def save_optimizer(path: Path, search: Search, face: dict[str, Any]) -> None:
+    """Write the file; `face` has the arguments, the tickets last asked and the outputs' widths."""
     arrays: list[np.ndarray] = []
     strategy, settings = search.strategy, None
     if type(strategy) is type(REGISTRY.get(strategy.name)):
         with suppress(TypeError):  # a setting that is not plain data has to be passed to load
             settings = to_plain(changed_settings(strategy), arrays)
     header = {
-        "arguments": to_plain(arguments, arrays),
+        **{name: to_plain(value, arrays) for name, value in face.items()},
         "strategy": describe_strategy(strategy),
         "settings": settings,
-        "asked": to_plain(asked, arrays),
-        "strayed": strayed,
         "search": export_search(search, arrays),
     }
     prepare_to_write(path)
@@ -48,8 +43,8 @@ class SavedOptimizer:
         self._header, self._arrays = header, arrays = read_state(path, _KIND)
         with blaming(path):
             self.arguments: dict[str, Any] = from_plain(header["arguments"], arrays)
-            self.asked: Floats | None = from_plain(header["asked"], arrays)
-            self.strayed: bool = header["strayed"]
+            self.asked: list[int] = header["asked"]
+            self.widths: dict[str, int] = from_plain(header["widths"], arrays)
             self._settings = from_plain(header["settings"], arrays)
             self._name = header["strategy"]["strategy"]
 
@@ -67,10 +62,9 @@ class SavedOptimizer:
             )
         return dataclasses.replace(REGISTRY[self._name], **self._settings)
 
-    def restore(self, search: Search) -> bool:
-        """Fill a new search; return whether it goes on exactly."""
+    def restore(self, search: Search) -> None:
+        """Fill a new search."""
         with blaming(self._path):
             whole = restore_search(search, self._header["search"], self._arrays)
         if not whole:
             warn_of_core_only(self._path)
-        return whole

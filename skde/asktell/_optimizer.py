@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from skde.engine import Box, Population, Strategy
-from skde.engine._checks import float_array, whole_number
-from skde.engine._population import make_scores
+from skde.engine import Box, Strategy
+from skde.engine._checks import flag_or_none, float_array, whole_number
+from skde.engine._limits import NO_LIMITS
 from skde.engine._result import make_result
+from skde.engine._scoring import Evaluation, score_points, total
 from skde.engine._search import Search
-from skde.engine._terms import read_terms
+from skde.engine._terms import MOST_AT_ONCE, read_terms
+from skde.engine._tickets import Request
 from skde.engine.persistence._storage import read_path
 from skde.engine.space._sampling import private_generator
-from skde.numerics import Floats
+from skde.numerics import Floats, Indices
 from skde.strategies._registry import resolve
 
 from ._file import SavedOptimizer, save_optimizer
+from ._results import check_alignment, read_values, read_violations, unpack_evaluated
 
 
 class Optimizer:
@@ -37,6 +41,13 @@ class Optimizer:
         When to stop, as in `differential_evolution`.
     population_size, init, x0, integrality, log_scale : optional
         As in `differential_evolution`.
+    batch_size : int, optional
+        The number of points that you evaluate at once, such as the wells of a plate. "auto" and
+        "screened" fill every batch; other strategies give at most that many.
+    residuals : bool, default False
+        Each result is a row of residuals, whose sum of squares is minimized.
+    evaluated : (points, values) or (points, values, violations), optional
+        Earlier results, as for `offer`.
     rng : optional
         Anything that ``numpy.random.default_rng`` takes. The same seed and the same values give
         the same points.
@@ -66,6 +77,9 @@ class Optimizer:
         x0: ArrayLike | None = None,
         integrality: ArrayLike | None = None,
         log_scale: ArrayLike | None = None,
+        batch_size: int | None = None,
+        residuals: bool = False,
+        evaluated: Any = None,
         rng: Any = None,
     ) -> None:
         box, settings = Box(bounds, integrality, log_scale), resolve(strategy)
@@ -78,8 +92,10 @@ class Optimizer:
             "tol": tol,
             "atol": atol,
             "population_size": population_size,
+            "batch_size": batch_size,
         }
-        terms = read_terms(box, settings, init=init, x0=x0, **given)
+        residuals = bool(flag_or_none("residuals", residuals))
+        terms = read_terms(box, settings, init=init, x0=x0, residuals=residuals, **given)
         self._search = Search(box, settings, terms, private_generator(rng))
         self._arguments = {name: None if v is None else float(v) for name, v in given.items()} | {
             "bounds": box.bounds,
@@ -87,20 +103,25 @@ class Optimizer:
             "log_scale": box.log_scale,
             "init": init,
             "x0": x0,
+            "residuals": residuals,
         }
-        self._asked = 0
-        # Points that were out for evaluation in a file whose inner state could not be read.
-        self._strays: Floats | None = None
+        self._asked: Sequence[int] = ()  # the tickets of the last `ask`
+        self._widths: dict[str, int] = {}  # of the outputs
+        if evaluated is not None:
+            self.offer(*unpack_evaluated(evaluated))
 
     @property
     def done(self) -> bool:
-        """Whether the search has ended. If not, `ask` has at least one point."""
-        if self._asked:
-            return False
+        """Whether the search has ended, and no point is out. If not, `ask` has at least one."""
         search = self._search
-        while search.stop is None and not len(search.ask(1)):
-            pass
-        return search.stop is not None
+        search.advance()
+        return search.stop is not None and not search.run.tickets.out
+
+    @property
+    def pending(self) -> tuple[Indices, Floats]:
+        """The tickets and the points that have been handed out, and not yet told."""
+        run = self._search.run
+        return self._shown(Request.joined(run.tickets.outstanding(math.inf), run.box.dimension))
 
     @property
     def phase(self) -> str:
@@ -131,7 +152,8 @@ class Optimizer:
         Returns
         -------
         ndarray of shape (count, N)
-            One point in each row. The count varies with the strategy's phase.
+            One point in each row. The count varies with the strategy's phase. If points from
+            `ask_more` are out, it returns those.
 
         Raises
         ------
@@ -142,64 +164,86 @@ class Optimizer:
         search = self._search
         if self.done:
             raise RuntimeError(f"the search has ended: {search.stop}")
-        if self._strays is not None:
-            self._asked = int(min(most, self._asked))
-            return search.run.box.decode(self._strays[: self._asked])
-        if search.batch is not None and search.batch.sequential:
-            most = 1
-        points = search.ask(min(most, self._asked or math.inf))
-        self._asked = len(points)
-        return search.run.box.decode(points)
+        request = search.ask(min(most, len(self._asked) or math.inf))
+        self._asked = request.tickets
+        return search.run.box.decode(request.points)
 
-    def tell(self, values: ArrayLike, violations: ArrayLike | None = None) -> None:
+    def ask_more(self, count: int = 1) -> tuple[Indices, Floats]:
+        """Return new points, however many are out. Tell them by ticket, in any order.
+
+        Parameters
+        ----------
+        count : int, default 1
+            The number of points, such as that of the free workers.
+
+        Returns
+        -------
+        tickets : ndarray of int, shape (count,)
+            The numbers to give back to `tell`.
+        points : ndarray of shape (count, N)
+            There are fewer, or none, only when the search needs no more for now.
+        """
+        return self._shown(self._search.ask_more(whole_number("count", count, 0, MOST_AT_ONCE)))
+
+    def tell(
+        self,
+        values: ArrayLike,
+        violations: ArrayLike | None = None,
+        *,
+        tickets: ArrayLike | None = None,
+    ) -> None:
         """Give the results for the points of the last `ask`, in their order.
 
         Parameters
         ----------
         values : array_like of shape (count,)
-            Objective values. NaN or None marks a failed evaluation, which ranks last.
-        violations : array_like of shape (count,) or (count, M), optional
+            Objective values, or a row for each point with `residuals`. NaN, None or a masked entry
+            marks a failed evaluation, which ranks last.
+        violations : array_like of shape (count,) or (count, C), optional
             Constraint values, where 0 or less is satisfied and NaN is not. Points rank first by
-            the sum of their positive violations.
+            the sum of their positive violations. Give each constraint its own column and keep
+            the negative values, so that descents can follow the boundary.
+        tickets : int or array_like of int, optional
+            The points that these results are for, from `ask_more` or `pending`. With one int,
+            `values` and `violations` are those of that point.
 
         Raises
         ------
         RuntimeError, ValueError
-            If nothing was asked, or a length is wrong. The state is then unchanged.
+            If nothing was asked, a ticket is not out, or a length is wrong. The state is then
+            unchanged.
         """
-        if not self._asked:
-            raise RuntimeError("tell needs an ask before it: no points are waiting for values")
-        results = _read_results(values, violations, self._asked)
-        if self._strays is None:
-            self._search.tell(*results)
-        else:
-            strays = Population(self._strays[: self._asked], make_scores(*results))
-            self._search.offer(strays)
-            self._search.credit(strays, len(strays), int(np.isnan(results[0]).sum()))
-        self._asked, self._strays = 0, None
+        run = self._search.run
+        if tickets is None and not self._asked:
+            advice = "pass tickets=" if run.tickets.out else "no points are waiting for values"
+            raise RuntimeError(f"tell needs an ask before it: {advice}")
+        check_alignment(tickets, values=values, violations=violations)
+        single = tickets is not None and np.ndim(tickets) == 0
+        if single and violations is not None and np.ndim(violations) < 2:
+            violations = np.atleast_1d(violations)[None]
+        numbers = self._asked if tickets is None else self._read_tickets(tickets)
+        results = self._read(run.tickets.points(numbers), values, violations)
+        self._search.tell(numbers, *results)
+        self._asked = () if tickets is None else list(filter(run.tickets.is_out, self._asked))
 
     def offer(
         self, points: ArrayLike, values: ArrayLike, violations: ArrayLike | None = None
     ) -> None:
         """Add points that were evaluated elsewhere. They cost none of the budget.
 
-        They count for the best point at once, and replace worse members when the next generation
-        begins.
+        They count for the best point at once. Before the next batch (for a named strategy, the next
+        generation) they replace worse members, up to half of the population.
 
         Parameters
         ----------
         points : array_like of shape (count, N)
-            Points within the bounds.
+            Points within the bounds, with whole numbers for the integer variables.
         values, violations : array_like
             As in `tell`.
         """
-        box = self._search.run.box
-        rows = np.atleast_2d(float_array("points", points))
-        if not rows.size:
-            raise ValueError("points is empty")
-        encoded = np.array([box.read_point(f"points[{i}]", row) for i, row in enumerate(rows)])
-        scores = make_scores(*_read_results(values, violations, len(rows)))
-        self._search.offer(Population(encoded, scores))
+        encoded = self._search.run.box.read_evaluated("points", points)
+        check_alignment(points, values=values, violations=violations)
+        self._search.offer(self._read(encoded, values, violations).evaluated)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to a file, at any time: also between `ask` and `tell`.
@@ -209,13 +253,8 @@ class Optimizer:
         path : path
             The file, which is replaced in one step. It holds arrays and JSON, and no pickle.
         """
-        asked = self._strays
-        if asked is None and self._asked:
-            asked = self._search.ask(self._asked)
-        asked = None if asked is None else asked[: self._asked]
-        save_optimizer(
-            read_path("path", path), self._search, self._arguments, asked, self._strays is not None
-        )
+        face = {"arguments": self._arguments, "asked": list(self._asked), "widths": self._widths}
+        save_optimizer(read_path("path", path), self._search, face)
 
     @classmethod
     def load(
@@ -249,26 +288,49 @@ class Optimizer:
         """
         saved = SavedOptimizer(read_path("path", path))
         limits = {"maxfev": maxfev, "maxiter": maxiter}
-        arguments = saved.arguments | {name: v for name, v in limits.items() if v is not None}
+        arguments = saved.arguments.copy()
+        arguments |= {name: limit for name, limit in limits.items() if limit is not None}
         optimizer = cls(strategy=saved.strategy(strategy), **arguments)
-        whole = saved.restore(optimizer._search) and not saved.strayed
-        if saved.asked is not None:
-            run = optimizer._search.run
-            if run.npoints + len(saved.asked) > run.terms.maxfev:
-                raise ValueError(f"maxfev={maxfev} leaves no room for the points already asked for")
-            optimizer._asked, optimizer._strays = len(saved.asked), None if whole else saved.asked
+        saved.restore(optimizer._search)
+        optimizer._asked = saved.asked
+        optimizer._keep_widths(saved.widths)
+        run = optimizer._search.run
+        if run.tickets.out and run.npoints + run.tickets.out > run.terms.maxfev:
+            raise ValueError(f"maxfev={maxfev} leaves no room for the points already asked for")
         return optimizer
 
+    def _shown(self, request: Request) -> tuple[Indices, Floats]:
+        return np.array(request.tickets, np.intp), self._search.run.box.decode(request.points)
 
-def _read_results(values: Any, violations: Any, count: int) -> tuple[Floats, Floats | None]:
-    values = float_array("values", values)
-    if values.size != count or values.squeeze().ndim > 1:
-        raise ValueError(f"values must have one entry for each of {count} points: {values.shape}")
-    if violations is None:
-        return values.ravel(), None
-    violations = np.atleast_1d(float_array("violations", violations))
-    if len(violations) != count or violations.ndim > 2:
-        raise ValueError(
-            f"violations must have one row for each of {count} points: {violations.shape}"
-        )
-    return values.ravel(), np.maximum(violations, 0).reshape(count, -1).sum(axis=1)
+    def _read_tickets(self, tickets: Any) -> list[int]:
+        numbers = [whole_number("a ticket", n) for n in float_array("tickets", tickets).ravel()]
+        for ticket in numbers:
+            if not self._search.run.tickets.is_out(ticket):
+                raise ValueError(f"ticket {ticket} is not out: it was told, or never handed out")
+        if not numbers or len(set(numbers)) < len(numbers):
+            raise ValueError(f"tickets must name at least one point, and none twice: {numbers}")
+        return numbers
+
+    def _read(self, points: Floats, values: Any, violations: Any) -> Evaluation:
+        vector = "residuals" if self._search.run.terms.residuals else None
+        values = read_values("values", values, len(points), vector)
+        table = read_violations("violations", violations, len(points))
+        outputs = {}
+        if vector is not None and values.ndim == 2:
+            outputs[vector], values = values, total(vector, values)
+            before, now = self._widths.get(vector), outputs[vector].shape[1]
+            if before not in (None, now):
+                raise ValueError(f"values has {now} {vector} for each point, after {before} before")
+        # Violations in another number of columns still rank, but say nothing of the boundary.
+        known = self._widths.get("constraints")
+        if table is not None and known in (None, table.shape[1]) and not np.isnan(table).all():
+            outputs["constraints"] = table
+        self._keep_widths({name: output.shape[1] for name, output in outputs.items()})
+        with np.errstate(over="ignore"):
+            excess = None if table is None else np.maximum(table, 0).sum(axis=1)
+        return score_points(points, values, excess, outputs)
+
+    def _keep_widths(self, widths: dict[str, int]) -> None:
+        if "constraints" in widths.keys() - self._widths.keys():
+            self._search.constrain(NO_LIMITS.extended(widths["constraints"]))
+        self._widths |= widths

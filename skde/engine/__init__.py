@@ -1,9 +1,10 @@
 """The parts for writing a strategy. To run one, use `skde.Optimizer` or another face."""
 
+from ._batch import Batch
 from ._population import Population
 from ._run import Run
 from ._stop import Stop
-from ._strategy import Batch, Phase, Strategy
+from ._strategy import Phase, Strategy
 from .operators._operators import binomial, draw_donors, midpoint, redraw
 from .persistence._plain import stored
 from .space._box import Box

@@ -1,7 +1,7 @@
 """Checks of single arguments, with errors that name the argument."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,10 +38,30 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def float_array(name: str, value: Any) -> Floats:
-    """Return a float copy of an array-like, which may also be an iterator or a data frame."""
+    """Return a float copy of an array-like, which may also be an iterator or a data frame.
+
+    None and masked entries become NaN.
+    """
+    if isinstance(value, Mapping) or (isinstance(value, set | frozenset) and len(value) > 1):
+        raise ValueError(
+            f"{name} is read by position, which a {type(value).__name__} does not give; pass a list"
+        )
     try:
         if not hasattr(value, "__array__") and hasattr(value, "__iter__"):
-            value = list(value)
-        return np.array(value, dtype=float)
+            value = value if isinstance(value, str | bytes) else list(value)
+        if isinstance(value, list) and any(map(np.ma.isMaskedArray, value)):
+            value = [float_array(name, entry) for entry in value]
+        array = np.ma.filled(value.astype(complex), np.nan) if np.ma.isMaskedArray(value) else value
+        array = np.asarray(array)
+        if array.dtype.kind == "c" and array.imag.any():
+            raise ValueError("it holds complex numbers")
+        return np.array(array.real if array.dtype.kind == "c" else value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
+
+
+def flag_or_none(name: str, value: Any) -> bool | None:
+    """Return `value` if it is True, False or None."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True, False or None, got {value!r}")
+    return None if value is None else bool(value)

@@ -7,7 +7,7 @@ points by value and ahead of all infeasible ones, in one pass.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,10 +39,19 @@ class Population:
         Search coordinates.
     scores : ndarray of shape (size,)
         Compare them with ``<``: lower is better, feasible beats infeasible, failures come last.
+    outputs : dict of ndarray
+        What else the evaluations gave, with a row for each point and NaN where it is unknown:
+        "constraints", "objectives" if there are several, and "residuals" for a `Batch.probe`.
     """
 
     points: Floats
     scores: Scores
+    outputs: dict[str, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def unevaluated(cls, points: Floats) -> Population:
+        """Return `points` with the worst score."""
+        return cls(points, np.full(len(points), WORST))
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -50,13 +59,25 @@ class Population:
     def __getitem__(self, rows: Any) -> Population:
         if isinstance(rows, int | np.integer):
             rows = [rows]
-        return Population(self.points[rows], self.scores[rows])
+        outputs = {name: table[rows] for name, table in self.outputs.items()}
+        return Population(self.points[rows], self.scores[rows], outputs)
 
     def __setitem__(self, rows: Any, other: Population) -> None:
         if isinstance(rows, int | np.integer):
             rows = [rows]
         self.points[rows] = other.points
         self.scores[rows] = other.scores
+        for name, table in self.outputs.items():
+            table[rows] = other.outputs.get(name, np.nan)
+
+    def fill(self, rows: Any, other: Population) -> None:
+        """Assign to `rows`, and also take on the outputs that only `other` has."""
+        for name in other.outputs.keys() - self.outputs.keys():
+            self.outputs[name] = self._output(name, other.outputs[name].shape[1])
+        self[rows] = other
+
+    def _output(self, name: str, width: int) -> Floats:
+        return self.outputs[name] if name in self.outputs else np.full((len(self), width), np.nan)
 
     @property
     def values(self) -> Floats:
@@ -78,12 +99,20 @@ class Population:
 
     def copy(self) -> Population:
         """Return a population that shares no memory with this one."""
-        return Population(self.points.copy(), self.scores.copy())
+        outputs = {name: table.copy() for name, table in self.outputs.items()}
+        return Population(self.points.copy(), self.scores.copy(), outputs)
 
-    def join(self, other: Population) -> Population:
-        """Return the members of both populations."""
+    def join(self, other: Population | None = None, *more: Population) -> Population:
+        """Return the members of all these populations."""
+        parts = [self] if other is None else [self, other, *more]
+        widths = {name: table.shape[1] for part in parts for name, table in part.outputs.items()}
         return Population(
-            np.concatenate([self.points, other.points]), np.concatenate([self.scores, other.scores])
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.scores for part in parts]),
+            {
+                name: np.concatenate([part._output(name, width) for part in parts])
+                for name, width in widths.items()
+            },
         )
 
     def gains(self, trials: Population) -> Floats:
@@ -122,4 +151,8 @@ class Population:
         if len(rows):
             parents[rows] = trials.scores[rows]
             self.points[first:][rows] = trials.points.take(rows, axis=0)
+            for name, table in self.outputs.items():
+                table[first:][rows] = (
+                    trials.outputs[name][rows] if name in trials.outputs else np.nan
+                )
         return won

@@ -12,7 +12,12 @@ from numpy.random import Generator
 
 from skde.numerics import Floats
 
+from ._batch import Batch
+from ._limits import Limits
 from ._population import Population
+from ._tickets import Request, Tickets
+from .selection._scalar import Selection
+from .space._archive import Archive
 from .space._box import Box
 from .space._sampling import sample
 from .stopping._monitor import Monitor
@@ -43,7 +48,11 @@ class Terms:
     gradients : bool
         Gradient-based local search is allowed.
     refines : bool
-        The caller runs a constrained local search for a batch marked `refine`.
+        The caller runs a descent for a batch marked `refine`.
+    residuals : bool
+        The value is a sum of squares, and probes return its terms.
+    batch_size : int or None
+        The points of one round, if the caller chose that.
     """
 
     size: int
@@ -59,6 +68,8 @@ class Terms:
     patient: bool
     gradients: bool
     refines: bool
+    residuals: bool
+    batch_size: int | None
     history: bool
 
 
@@ -84,6 +95,23 @@ class Run:
         The number of finished generations.
     progress : float
         From 0 to 1 over the budget, for schedules.
+    batch : Batch
+        During an update, the batch that it answers.
+    width, room : int
+        How many points the caller evaluates at once (1 if it does not say), and how many of those
+        it wants now.
+    out : ndarray
+        The points under evaluation.
+    limits : Limits or None
+        ``lower`` and ``upper`` for the "constraints" among a population's outputs.
+    selection : Selection
+        Its ``noisy`` and ``several`` tell what kind of objective this is.
+    archive : Archive or None
+        Every point evaluated, if the space is finite or the strategy `remembers`.
+    minima : Population
+        The distinct minima found, for ``result.minima``. A strategy that knows of any sets it.
+    roughness : float
+        The error of a value near the best point, once a descent has measured it.
     """
 
     box: Box
@@ -93,6 +121,16 @@ class Run:
     best: Population = field(init=False)
     memory: Any = field(default_factory=SimpleNamespace)
     monitor: Monitor = field(default_factory=Monitor)
+    selection: Selection = field(default_factory=Selection)
+    tickets: Tickets = field(default_factory=Tickets)
+    archive: Archive | None = None
+    limits: Limits | None = None
+    minima: Population = field(init=False)
+    batch: Batch = field(init=False)
+    roughness: float = 0.0
+    width: int = 1
+    room: int = 1
+    nit: int = 0
     generation: int = 0
     npoints: int = 0
     nrepeats: int = 0
@@ -100,7 +138,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.population = Population(np.empty((0, self.box.dimension)), np.empty(0, complex))
-        self.best = self.population.copy()
+        self.best, self.minima = self.population.copy(), self.population.copy()
 
     @property
     def size(self) -> int:
@@ -111,6 +149,10 @@ class Run:
         by_generations = (self.generation + 1) / (self.terms.horizon or math.inf)
         return min(1.0, max(by_generations, self.npoints / self.terms.maxfev))
 
+    @property
+    def out(self) -> Floats:
+        return Request.joined(self.tickets.outstanding(math.inf), self.box.dimension).points
+
     def sample(self, count: int) -> Floats:
         """Return `count` fresh points, spread by the design that the caller chose."""
         design = self.terms.init if isinstance(self.terms.init, str) else "latinhypercube"
@@ -119,7 +161,7 @@ class Run:
     def first_members(self) -> Floats:
         """Return `size` points that honour the caller's ``init`` and ``x0``."""
         init, x0 = self.terms.init, self.terms.x0
-        if len(self.best):  # an earlier start showed only one value
+        if self.generation:  # an earlier start showed only one value
             return self.sample(self.size)
         points = self.sample(self.size) if isinstance(init, str) else init.copy()
         if x0 is not None:

@@ -1,288 +1,312 @@
-"""The ask/tell core: it steps a strategy through its phases and keeps the accounts."""
+"""The ask/tell core: it hands out points by ticket, takes their results and keeps the accounts."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
 
-from skde.numerics import Floats, Indices, Scores
+from skde.numerics import Indices
 
-from ._history import History, Row
-from ._population import WORST, Population, make_scores
+from ._batch import Batch
+from ._limits import Limits
+from ._population import Population
 from ._run import Run, Terms
+from ._schedule import START, Schedule
 from ._stop import Stop
-from ._strategy import Batch, Phase, Strategy
-from .persistence._plain import stored
+from ._strategy import Strategy
+from ._tickets import LATE, REPEAT, STRAY, OpenBatch, Request
+from .selection._scalar import Selection
+from .space._archive import Archive
 from .space._box import Box
-from .space._repeats import Repeats
-from .stopping._monitor import within_tolerance
 
 _MOST_IDLE_BATCHES = 200  # in a row, of nothing but known points
-
-
-@stored
-@dataclass(slots=True, eq=False)
-class Pending:
-    """A batch under evaluation. `rows` are those that need it, if not all do."""
-
-    batch: Batch
-    rows: Indices | None
-    scores: Scores
-    told: int = 0
-
-
-@stored
-@dataclass(slots=True, eq=False)
-class Position:
-    """Where a search stands within its generation. Phase 0 is the start."""
-
-    phase: int = 0
-    pending: Pending | None = None
-    verdict: str | None = None
-    varied: bool = False
-    idle: int = 0
-    F: float = math.nan
-    CR: float = math.nan
-    offered: Population | None = None
 
 
 class Search:
     """One search, in search coordinates. It trusts its caller; the faces check their input."""
 
-    def __init__(self, box: Box, strategy: Strategy, terms: Terms, rng: Generator) -> None:
+    def __init__(
+        self,
+        box: Box,
+        strategy: Strategy,
+        terms: Terms,
+        rng: Generator,
+        selection: Selection | None = None,
+    ) -> None:
         self.strategy = strategy
-        self.run = Run(box, rng, terms)
-        self.position = Position()
-        self.history = History()
-        self.repeats = Repeats(box) if box.integer.all() else None
-        self.nit = 0
-        self._phases = (Phase("start", strategy.start, strategy.settle), *strategy.phases())
+        self.run = run = Run(box, rng, terms, selection=selection or Selection())
+        run.width = terms.batch_size or 1
+        if strategy.remembers or box.cardinality < math.inf:
+            run.archive = Archive(box)
+        self.schedule = Schedule(strategy, run)
+        self._halt: Stop | None = None
 
     @property
     def stop(self) -> Stop | None:
         """Why the search has ended, if it has. Limits are not state, so larger ones reopen it."""
-        run, position = self.run, self.position
-        if not run.npoints:
+        run, reason = self.run, self._reason()
+        if reason is None:
             return None
-        best = complex(run.best.scores[0])
-        if best.real == 0 and best.imag <= run.terms.target:
-            return Stop.UNBOUNDED if best.imag == -math.inf else Stop.TARGET
-        if self.repeats is not None and self.repeats.exhausted:
-            return Stop.EXHAUSTED
-        if position.verdict is not None:
-            return Stop[position.verdict]
-        if run.npoints >= run.terms.maxfev:
-            return Stop.MAXFEV
-        if self.nit >= run.terms.maxiter and len(run.population):
-            close = run.terms.tolerances is None and self.strategy._is_close_enough(run)
-            return Stop.CONVERGED if close else Stop.MAXITER
-        return None
+        stop = run.selection.conclude(run, reason)
+        return Stop.MAXFEV if stop is None and run.npoints >= run.terms.maxfev else stop
 
     @property
     def phase(self) -> str:
-        return self._phases[self.position.phase].name
+        """The name of the step that the newest points belong to."""
+        batches = self.run.tickets.batches
+        phase = batches[-1].phase if batches else self.schedule.position.phase
+        return self.schedule.phases[phase].name if phase >= START else _SIDE_PHASES[phase]
 
-    @property
-    def batch(self) -> Batch | None:
-        """The batch that `ask` last drew from, until it is complete."""
-        pending = self.position.pending
-        return None if pending is None else pending.batch
+    def advance(self) -> None:
+        """Step on until `ask` has a point or the search has ended."""
+        while self.stop is None and not self.run.tickets.out and self._source(False) is None:
+            pass
 
-    def ask(self, limit: float = math.inf) -> Floats:
-        """Return the next points to evaluate, as a view; the same ones again until `tell`.
+    def ask(self, limit: float = math.inf, sequences: bool = False) -> Request:
+        """Return the points that are out, or else the next batch: one round of a lock-step loop.
 
         The answer is empty if the search moved on without needing any, so check `stop` again.
+        `sequences` says that the caller can break off a sequential batch; others get its points
+        one at a time.
         """
-        position, run = self.position, self.run
-        if position.pending is None:
-            self._propose()
-        pending = position.pending
-        if pending is None:
-            return run.best.points[:0]
-        end = pending.told + int(min(limit, run.terms.maxfev - run.npoints, len(pending.scores)))
-        if pending.rows is None:
-            return pending.batch.points[pending.told : end]
-        return pending.batch.points[pending.rows[pending.told : end]]
+        run, tickets, size = self.run, self.run.tickets, self.run.terms.batch_size
+        if size and self.schedule.strategy.concurrent and not tickets.out:
+            self.ask_more(size)
+        if tickets.out:
+            limit = min(limit, size or math.inf, run.terms.maxfev - run.npoints)
+            return Request.joined(tickets.outstanding(limit), run.box.dimension)
+        run.room = run.width = size or 1
+        opened = self._source(False)
+        if opened is None:
+            return Request.joined([], run.box.dimension)
+        limit = 1 if opened.batch.sequential and not sequences else min(limit, size or math.inf)
+        return tickets.hand_out(opened, min(limit, self._budget(opened)))
 
+    def ask_more(self, count: int) -> Request:
+        """Return `count` further points, whatever is out; fewer only if the search is ending."""
+        run, tickets, position, parts = self.run, self.run.tickets, self.schedule.position, []
+        run.width = tickets.out + count
+        count = int(min(count, run.terms.maxfev - run.npoints - tickets.out))
+        while count > 0 and self.stop is None:
+            run.room, before = count, (run.generation, position.idle)
+            opened = self._source(True)
+            if opened is not None and (budget := self._budget(opened)) >= 1:
+                opened.batch.sequential = opened.batch.refine = False
+                parts.append(tickets.hand_out(opened, min(count, budget)))
+                count -= len(parts[-1].tickets)
+            elif before == (run.generation, position.idle):
+                break
+        return Request.joined(parts, run.box.dimension)
+
+    @np.errstate(all="ignore")
     def tell(
-        self, values: Floats, violations: Floats | None = None, points: Floats | None = None
+        self,
+        tickets: Sequence[int],
+        evaluated: Population,
+        failed: int = 0,
+        cost: int | None = None,
     ) -> None:
-        """Take the results for the leading points of the last `ask`.
+        """Take over the results for any of the points that are out.
 
-        `points` are the ones that were evaluated, if they were moved to meet constraints.
+        The points may have been moved, as to meet constraints. `failed` of them gave no value, and
+        `cost` is what they take of the budget, if not one each.
         """
-        pending = self.position.pending
-        assert pending is not None
-        first, end = pending.told, pending.told + len(values)
-        rows = slice(first, end) if pending.rows is None else pending.rows[first:end]
-        if points is not None:
-            pending.batch.points[rows] = points
-        pending.scores[first:end] = scores = make_scores(values, violations)
-        self.run.npoints += len(values)
-        self.run.nfailed += int(np.count_nonzero(values != values))
-        improved = self._note(Population(pending.batch.points[rows], scores))
-        pending.told = end
-        if end == len(pending.scores):
-            self._deliver(pending, len(pending.batch.points))
-        elif improved and pending.batch.sequential:
-            self._deliver(pending, end if pending.rows is None else int(pending.rows[end - 1]) + 1)
+        run = self.run
+        run.npoints += len(tickets) if cost is None else cost
+        run.nfailed += failed
+        for opened, places, part in run.tickets.runs(tickets):
+            whole = part.stop - part.start == len(tickets)
+            self._receive(opened, places, evaluated if whole else evaluated[part].copy())
+        self._count_iterations()
 
-    def tell_refined(self, found: Population) -> None:
-        """Answer a `refine` batch with the best point of a local search, already credited."""
-        self._update(found)
-        self._look_ahead()
-
-    def credit(self, best: Population, npoints: int, nfailed: int) -> None:
-        """Count points that the caller evaluated outside any batch, given the best of them."""
+    def credit(self, evaluated: Population, npoints: int, failed: int) -> None:
+        """Count points that the caller evaluated outside any batch, given at least their best."""
         self.run.npoints += npoints
-        self.run.nfailed += nfailed
-        if len(best):
-            self._note(best)
+        self.run.nfailed += failed
+        if len(evaluated):
+            self._note(evaluated)
 
     def offer(self, foreign: Population) -> None:
-        """Pass on points evaluated elsewhere. They join the population between generations."""
+        """Pass on points that were evaluated elsewhere, at no cost."""
         self._note(foreign)
-        offered = self.position.offered
-        self.position.offered = foreign if offered is None else offered.join(foreign)
+        self.schedule.offers.add(foreign)
 
-    def members(self) -> Population:
-        """Return a copy of the population that has the best point seen in row 0."""
-        run, pending = self.run, self.position.pending
-        members = run.population.copy()
-        if not len(members) and pending is not None:
-            members = Population(pending.batch.points, np.full(len(pending.batch.points), WORST))
-            rows = np.arange(pending.told) if pending.rows is None else pending.rows[: pending.told]
-            members.scores[rows] = pending.scores[: pending.told]
-            members = members[rows]
-        if not len(members):
-            return run.best.copy()
-        same = (members.points == run.best.points).all(axis=1).nonzero()[0]
-        members[int(same[0]) if len(same) else members.best_row()] = members[0]
-        members[0] = run.best
-        return members
+    def constrain(self, limits: Limits) -> None:
+        """Say what the "constraints" among the outputs must keep to."""
+        self.run.limits = limits
 
-    def latest(self) -> Row:
-        """Return the history row for this moment."""
-        run, position = self.run, self.position
-        best = complex(run.best.scores[0]) if len(run.best) else WORST
-        fun = best.imag if best.real == 0 else math.inf
-        return run.generation, run.npoints, fun, position.F, position.CR
+    def select_by(self, selection: Selection) -> None:
+        """Change the selection, before any result is in."""
+        self.run.selection = selection
+        self.schedule.suit()
 
-    def _note(self, evaluated: Population) -> bool:
-        run, scores = self.run, evaluated.scores
-        if self.repeats is not None:
-            self.repeats.add(evaluated.points, scores)
-        if not self.position.varied:
-            known = run.best.scores if len(run.best) else scores[:1]
-            self.position.varied = bool((scores != known).any())
-        row = scores.argmin()
-        if len(run.best.scores) and not scores[row] < run.best.scores[0]:
-            return False
-        run.best = evaluated[row : row + 1].copy()
-        return True
+    def halt(self, reason: Stop, nit: int | None = None) -> None:
+        """End the strategy's work for a reason of the caller's, as of iteration `nit`."""
+        self._halt = reason
+        self.run.nit = self.run.nit if nit is None else nit
 
-    @np.errstate(all="ignore")
-    def _propose(self) -> None:
-        """Find the next batch, or end the generation if its remaining phases have none."""
-        run, position = self.run, self.position
-        if position.phase == 1 and position.offered is not None:
-            self.strategy.absorb(run, position.offered)
-            position.offered = None
-        if not run.box.dimension:
-            batch: Batch | None = Batch(np.empty((1, 0)))
-        else:
-            batch = self._phases[position.phase].propose(run)
-        while batch is None or not len(batch.points):
-            if self._next_phase():
-                return
-            batch = self._phases[position.phase].propose(run)
-        if batch.F is not None:
-            position.F = _mean(batch.F)
-        if batch.CR is not None:
-            position.CR = _mean(batch.CR)
-        rows = None if self.repeats is None else self.repeats.new_rows(batch.points)
-        count = len(batch.points) if rows is None else len(rows)
-        position.pending = Pending(batch, rows, np.empty(count, complex))
-        if count:
-            position.idle = 0
-            return
+    def _reason(self) -> Stop | None:
+        """Why the strategy's work is over, if it is."""
+        run, verdict = self.run, self.schedule.position.verdict
+        if not (run.npoints and len(run.best.scores)):
+            return None
+        best, terms = complex(run.best.scores[0]), run.terms
+        if best.real == 0 and best.imag <= terms.target:
+            return Stop.UNBOUNDED if best.imag == -math.inf else Stop.TARGET
+        if self._halt is not None:
+            return self._halt
+        if run.archive is not None and run.archive.exhausted and not run.selection.noisy:
+            return Stop.EXHAUSTED
+        if verdict is not None:
+            return Stop[verdict]
+        if run.npoints >= terms.maxfev - run.selection.reserve(run):
+            return Stop.MAXFEV
+        if run.nit >= terms.maxiter and len(run.population):
+            close = terms.tolerances is None and self.schedule.strategy.is_close_enough(run)
+            return Stop.CONVERGED if close else Stop.MAXITER
+        return None
+
+    def _budget(self, opened: OpenBatch) -> float:
+        run = self.run
+        reserve = 0 if opened.phase == REPEAT else run.selection.reserve(run)
+        return run.terms.maxfev - reserve - run.npoints - run.tickets.out
+
+    def _source(self, overlap: bool) -> OpenBatch | None:
+        """Return a batch that has points to hand out, unless there is none for the moment."""
+        run, reason = self.run, self._reason()
+        for opened in run.tickets.waiting():
+            if reason is None or opened.phase == REPEAT:
+                return opened
+        with np.errstate(all="ignore"):
+            repeating = any(opened.phase == REPEAT for opened in run.tickets.batches)
+            batch = run.selection.propose(run, reason) if run.npoints and not repeating else None
+            if batch is not None:
+                return run.tickets.open(batch, REPEAT)
+            if reason is not None:
+                return None
+            if overlap and (filler := self._make_way()) is not None:
+                return filler
+            return self._propose() if not overlap or self._reason() is None else None
+
+    def _make_way(self) -> OpenBatch | None:
+        """Let a strategy that waits for its batch go on, or else return points to fill the wait."""
+        run, schedule = self.run, self.schedule
+        if schedule.strategy.concurrent and schedule.position.phase != START:
+            return None
+        opened = next((o for o in reversed(run.tickets.batches) if o.phase >= START), None)
+        if opened is None:
+            return None
+        if opened.phase == START and 2 * opened.ntold < len(opened.told):
+            return run.tickets.open(Batch(run.sample(run.room)), STRAY)
+        phase, evaluated = opened.phase, self._evaluated(opened).copy()
+        by_row = phase != START and len(evaluated) == len(run.population)
+        opened.phase, opened.results = LATE if by_row else STRAY, None
+        schedule.update(phase, opened.batch, evaluated)
+        return None
+
+    def _propose(self) -> OpenBatch | None:
+        run, schedule, position = self.run, self.schedule, self.schedule.position
+        proposal = schedule.propose()
+        if proposal is not None:
+            phase, batch = proposal
+            opened = self._open(phase, batch)
+            if len(opened.told):
+                position.idle = 0
+                return opened
+            self._deliver(opened)
+        elif not schedule.strategy.concurrent or run.tickets.out:
+            return None
         position.idle += 1
-        self._update(self._evaluated(position.pending, len(batch.points)))
         if position.idle > _MOST_IDLE_BATCHES and position.verdict is None:
             position.verdict = Stop.STAGNATED.name
+        return None
 
-    def _deliver(self, pending: Pending, count: int) -> None:
-        if self.run.box.dimension:
-            self._update(self._evaluated(pending, count))
-            self._look_ahead()
+    def _open(self, phase: int, batch: Batch) -> OpenBatch:
+        """Open a batch, without the points whose results are known."""
+        run, offers, count = self.run, self.schedule.offers, len(batch.points)
+        known = None
+        if phase == START and offers.count and isinstance(run.terms.init, str):
+            known = offers.take_spread(run.box, count // 2)
+            batch.points[count - len(known) :] = known.points
+        rows: Indices | None = None
+        if run.archive is not None and not run.selection.noisy:
+            rows = run.archive.new_rows(batch.points, run.out if run.tickets.out else None)
+        elif known is not None:
+            rows = np.arange(count - len(known))
+        opened = run.tickets.open(batch, phase, rows)
+        if known is not None:
+            opened.record(slice(count - len(known), count), known)
+        return opened
 
-    def _evaluated(self, pending: Pending, count: int) -> Population:
-        points = pending.batch.points[:count]
-        if self.repeats is None:
-            return Population(points, pending.scores[:count])
-        self.run.nrepeats += count - pending.told
-        return Population(points, self.repeats.scores(points))
-
-    @np.errstate(all="ignore")
-    def _update(self, evaluated: Population) -> None:
-        run, position = self.run, self.position
-        position.pending = None
-        again = self._phases[position.phase].update(run, evaluated)
-        if position.phase == 0:
-            self._end_start()
-        elif not again:
-            self._next_phase()
-
-    def _look_ahead(self) -> None:
-        """An iteration of points ends before the batch that would overrun it, so fetch that."""
-        if not self.strategy._counts_points:
+    def _receive(self, opened: OpenBatch, places: slice, evaluated: Population) -> None:
+        run, batch, rows = self.run, opened.batch, opened.rows_at(places)
+        run.tickets.take_back(opened, places)
+        if not batch.probe:
+            evaluated.outputs.pop("residuals", None)
+        improved = opened.phase != REPEAT and self._note(evaluated)
+        complete = opened.ntold == len(opened.told)
+        if opened.phase >= REPEAT:
+            opened.record(rows, evaluated)
+            if complete:
+                self._deliver(opened)
+            elif improved and batch.sequential and opened.ntold == places.stop:
+                self._deliver(opened, int(np.arange(len(batch.points))[rows][-1]) + 1)
             return
-        while self.position.pending is None and self.stop is None:
-            self._propose()
-        run, batch = self.run, self.batch
-        upcoming = 0 if batch is None else len(batch.points)
+        if opened.phase == STRAY:
+            self.schedule.offers.add(evaluated)
+        else:
+            run.selection.rank(run, evaluated)
+            for index, row in enumerate(np.arange(len(batch.points))[rows]):
+                run.population.replace(evaluated[index], row % len(run.population))
+        if complete:
+            run.tickets.close(opened)
+
+    def _deliver(self, opened: OpenBatch, count: int | None = None) -> None:
+        """Close a batch, and give its first `count` results to whoever proposed it."""
+        run = self.run
+        run.tickets.close(opened)
+        if opened.phase == REPEAT:
+            run.selection.update(run, opened.so_far())
+            self.schedule.suit()
+        elif run.box.dimension:
+            evaluated = self._evaluated(opened)
+            evaluated = evaluated if count is None else evaluated[:count]
+            run.nrepeats += len(evaluated.scores) - opened.ntold
+            self.schedule.update(opened.phase, opened.batch, evaluated)
+
+    def _evaluated(self, opened: OpenBatch) -> Population:
+        """Return a batch's results so far, with those that were known before."""
+        run, results = self.run, opened.so_far()
+        if run.archive is not None and opened.rows is not None:
+            known = np.delete(np.arange(len(results)), opened.rows)
+            if len(known):
+                results.fill(known, run.archive.lookup(results.points[known]))
+        return results
+
+    def _note(self, evaluated: Population) -> bool:
+        run = self.run
+        if run.archive is not None:
+            run.archive.add(evaluated)
+        return run.selection.note(run, evaluated)
+
+    def _count_iterations(self) -> None:
+        """An iteration of points ends before the batch that would overrun it, so fetch that."""
+        run, tickets = self.run, self.run.tickets
+        if not self.schedule.strategy.counts_points or self._halt is not None:
+            return
+        upcoming = run.width
+        if run.width == 1:
+            if tickets.batches:
+                return
+            while self._reason() is None and self._source(False) is None:
+                pass
+            upcoming = tickets.unhanded
         total = run.npoints + run.nrepeats + upcoming
         closed = -(-total // run.terms.iteration_points) - (2 if upcoming else 1)
-        self.nit = int(max(self.nit, min(closed, run.terms.maxiter)))
-
-    def _end_start(self) -> None:
-        """Begin to evolve, or sample afresh while there is nothing to tell points apart by."""
-        run = self.run
-        run.monitor.observe(run.population)
-        self._log_generation()
-        finite = np.isfinite(run.best.scores[0])
-        if self.position.varied or (finite and run.terms.tolerances is not None):
-            self.position.phase = 1
-        else:
-            run.generation += 1
-
-    def _next_phase(self) -> bool:
-        """Move on by one phase; return True if that ended the generation."""
-        run, position = self.run, self.position
-        position.phase += 1
-        if position.phase < len(self._phases):
-            return False
-        position.phase = 1
-        run.generation += 1
-        self._log_generation()
-        if run.terms.tolerances is None:
-            verdict = self.strategy._verdict(run)
-            position.verdict = None if verdict is None else verdict.name
-        elif min(run.terms.tolerances) >= 0 and within_tolerance(
-            run.population, *run.terms.tolerances
-        ):
-            position.verdict = Stop.CONVERGED.name
-        return True
-
-    def _log_generation(self) -> None:
-        if not self.strategy._counts_points:
-            self.nit = self.run.generation
-        if self.run.terms.history:
-            self.history.add(self.latest())
+        run.nit = int(max(run.nit, min(closed, run.terms.maxiter)))
 
 
-def _mean(values: float | Floats) -> float:
-    return float(values.sum()) / values.size if isinstance(values, np.ndarray) else float(values)
+_SIDE_PHASES = {REPEAT: "repeat", LATE: "evolve", STRAY: "start"}

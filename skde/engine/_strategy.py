@@ -6,41 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from skde.numerics import Floats
-
+from ._batch import Batch
 from ._population import Population
 from ._run import Run
 from ._stop import Stop
-from .persistence._plain import stored
 from .stopping._monitor import FINE, FULL, ROUGH
 
 MOST_DEFAULT_MEMBERS = 1500  # so that memory is linear in the dimension
-
-
-@stored
-@dataclass(slots=True, eq=False)
-class Batch:
-    """Points that a strategy wants evaluated.
-
-    Attributes
-    ----------
-    points : ndarray of shape (count, dimension)
-        Search coordinates, inside the box. The engine takes the array over.
-    F, CR : float or ndarray, optional
-        The control parameters used. Their means go into the history.
-    sequential : bool, default False
-        Evaluate in order and end the batch at the first new best point, so that the strategy may
-        get back only the leading rows.
-    refine : bool, default False
-        The batch is one point to start a constrained local search from. The strategy gets back
-        the best point found.
-    """
-
-    points: Floats
-    F: float | Floats | None = None
-    CR: float | Floats | None = None
-    sequential: bool = False
-    refine: bool = False
 
 
 class Phase(NamedTuple):
@@ -79,14 +51,24 @@ class Strategy:
         The default ``maxiter``.
     memory_version : int
         Raise it when the layout of ``run.memory`` changes. Older checkpoints then carry on from
-        their population.
+        their population, through `settle`.
+    counts_points : bool
+        An iteration is ``popsize * N`` points and not a generation, and ``popsize`` sets only that.
+    concurrent : bool
+        It can have several batches out. Whenever points are wanted, the phases are asked in order
+        and the first batch is taken. Updates come in any order, and one that does not return True
+        ends a generation. Any other strategy has its batch closed early when more points are
+        wanted: those that are out count as failed, and compete for their row when they arrive.
+    remembers : bool
+        Keep ``run.archive`` in any space, and evaluate no point twice.
     """
 
     min_size: ClassVar[int] = 5
     generations: ClassVar[int] = 1000
     memory_version: ClassVar[int] = 1
-    # An iteration is a number of points, not a generation, and popsize only sets that number.
-    _counts_points: ClassVar[bool] = False
+    counts_points: ClassVar[bool] = False
+    concurrent: ClassVar[bool] = False
+    remembers: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -95,6 +77,10 @@ class Strategy:
     def default_size(self, dimension: int) -> int:
         """Return the number of members to use when the caller sets none."""
         return min(15 * dimension, MOST_DEFAULT_MEMBERS)
+
+    def suited_to(self, run: Run) -> Strategy:
+        """Return the strategy to run, given ``run.selection``; asked again when noise is found."""
+        return self
 
     def start(self, run: Run) -> Batch:
         """Propose the first batch."""
@@ -124,13 +110,13 @@ class Strategy:
         better = newcomers.scores < run.population.scores[rows]
         run.population[rows[better]] = newcomers[better]
 
-    def _verdict(self, run: Run) -> Stop | None:
-        """Return a reason to stop after a generation, unless the caller gave tolerances."""
+    def verdict(self, run: Run) -> Stop | None:
+        """Return a reason to stop after a generation. The caller's tolerances take its place."""
         terms = run.terms
         precision = FINE if terms.gradients and not terms.patient else FULL
         verdict = run.monitor.judge(run.population, run.box, precision, 100 + 5 * run.box.dimension)
         return verdict if verdict is Stop.CONVERGED or not terms.patient else None
 
-    def _is_close_enough(self, run: Run) -> bool:
+    def is_close_enough(self, run: Run) -> bool:
         """Tell whether a run that is out of iterations has converged in all but its last digits."""
         return run.monitor.has_converged(run.population, run.box, ROUGH)

@@ -13,6 +13,7 @@ from .space._sampling import SMALLEST_INIT, power_of_two, read_init
 
 DEFAULT_POPSIZE = 15
 DEFAULT_TOL = 0.01
+MOST_AT_ONCE = 100_000
 MOST_COORDINATES = 10**9  # 8 GB for one copy of the population
 
 
@@ -32,14 +33,24 @@ def read_terms(
     open_ended: bool = False,
     gradients: bool = True,
     refines: bool = False,
+    residuals: bool = False,
+    batch_size: Any = None,
+    workers: int = 1,
     history: bool = True,
 ) -> Terms:
     """Check the arguments, where None means not given, and fill in the strategy's defaults.
 
-    `open_ended` says that the caller ends the search itself, as with a time limit.
+    `open_ended` says that the caller ends the search itself, as with a time limit. `workers`
+    is the number of points that it keeps out, if it takes no batches.
     """
     init = read_init(box, init)
+    if batch_size is not None:
+        batch_size = whole_number("batch_size", batch_size, 1, MOST_AT_ONCE)
     size, iteration_points = _sizes(box, strategy, init, popsize, population_size)
+    if popsize is None and population_size is None and isinstance(init, str):
+        # A generation is all that such a strategy has to offer, so it should fill whole rounds.
+        width = 1 if strategy.concurrent else batch_size or workers
+        size += -size % width
     budgeted = open_ended or maxfev is not None
     horizon = strategy.generations if maxfev is None else None
     if maxiter is not None:
@@ -64,6 +75,8 @@ def read_terms(
         patient=budgeted or maxiter is not None,
         gradients=gradients,
         refines=refines,
+        residuals=residuals,
+        batch_size=batch_size,
         history=bool(history),
     )
 
@@ -82,9 +95,9 @@ def _sizes(
         size = iteration_points = len(init)
     else:
         size = iteration_points = max(SMALLEST_INIT, strategy.min_size, multiplier * dimension)
-        if popsize is None or strategy._counts_points:
+        if popsize is None or strategy.counts_points:
             size = max(strategy.min_size, strategy.default_size(dimension))
-        if strategy._counts_points:
+        if strategy.counts_points:
             size = min(size, iteration_points)
         if init == "sobol":
             size, iteration_points = power_of_two(size), power_of_two(iteration_points)

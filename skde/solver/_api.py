@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -11,21 +10,11 @@ from typing import Any, ParamSpec, TypeVar
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from skde.engine import Box, Strategy
-from skde.engine._checks import one_of, real_number
-from skde.engine._search import Search
-from skde.engine._terms import read_terms
+from skde.engine import Strategy
+from skde.engine.selection import Selection
 
-from ._arguments import UNSET, choose_generator, choose_strategy, read_args, reconcile
-from ._driver import Driver, Options
-from ._watching import Callback
-from .checkpoint._checkpoint import Checkpoint
-from .checkpoint._identity import Identity
-from .checkpoint._journal import Journal
-from .constraints._constraints import Constraints
-from .evaluation._evaluator import Evaluator
-from .evaluation._task import Task
-from .workers import open_workers, read_workers
+from ._arguments import UNSET
+from ._solve import Call, solve
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
@@ -85,6 +74,11 @@ def differential_evolution(
     checkpoint_every: float = 60.0,
     progress: bool = False,
     history: bool = True,
+    residuals: bool = False,
+    noisy: bool | None = None,
+    evaluated: Any = None,
+    batch_size: int | None = None,
+    timeout: float | None = None,
 ) -> OptimizeResult:
     """Find the global minimum of a function within bounds.
 
@@ -196,48 +190,4 @@ def differential_evolution(
     >>> result.x.round(4)
     array([1., 1., 1., 1., 1.])
     """
-    if not callable(func):
-        raise TypeError(f"func must be callable, got {func!r}")
-    box = Box(bounds, integrality, log_scale)
-    generator, legacy_rng = choose_generator(rng, seed)
-    settings = choose_strategy(strategy, mutation, recombination, updating, legacy_rng)
-    workers = read_workers(workers)
-    implicit = strategy is None and updating is None
-    settings, vectorized = reconcile(settings, workers, vectorized, implicit)
-    rules = Constraints(constraints, len(box.bounds), eq_tol)
-    forgiving = one_of("on_error", on_error, ("raise", "worst")) == "worst"
-    task = Task(func, read_args(args), rules.functions, forgiving)
-    gradients = bool(polish) and not callable(polish)
-    terms = read_terms(
-        box,
-        settings,
-        maxfev=maxfev,
-        maxiter=maxiter,
-        target=target,
-        tol=tol,
-        atol=atol,
-        popsize=popsize,
-        population_size=population_size,
-        init=init,
-        x0=x0,
-        open_ended=max_time is not None,
-        gradients=gradients,
-        refines=gradients and bool(rules),
-        history=history,
-    )
-    search = Search(box, settings, terms, generator)
-    options = Options(
-        polish=polish,
-        max_time=math.inf if max_time is None else real_number("max_time", max_time, 0),
-        callback=None if callback is None else Callback(callback),
-        disp=disp,
-        progress=progress,
-    )
-    store, every = None, real_number("checkpoint_every", checkpoint_every, 0)
-    if checkpoint is not None:
-        sized = popsize is not None or population_size is not None
-        identity = Identity(search, task, rules, seed if rng is UNSET else rng, sized)
-        store = Checkpoint(checkpoint, every, identity)
-    with open_workers(workers, task) as pool:
-        evaluator = Evaluator(box, task, rules, pool, vectorized, Journal(store is not None))
-        return Driver(search, evaluator, options, store).solve()
+    return solve(Call(**locals()), Selection())

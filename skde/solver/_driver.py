@@ -21,6 +21,7 @@ from ._steps import Steps
 from ._watching import Callback, Progress
 from .checkpoint._checkpoint import Checkpoint
 from .checkpoint._ledger import Ledger
+from .evaluation._earlier import Earlier
 from .evaluation._evaluator import Evaluator
 
 
@@ -37,6 +38,7 @@ class Options:
     callback: Callback | None
     disp: bool
     progress: bool
+    earlier: Earlier | None
 
 
 class Driver:
@@ -60,7 +62,9 @@ class Driver:
 
     def solve(self) -> OptimizeResult:
         search, checkpoint = self._search, self._checkpoint
-        if self._steps.choose(search.stop) is None and self._ledger.reported >= search.nit:
+        if self._options.earlier is not None:
+            self._steps.offer(self._options.earlier)
+        if self._steps.choose(search.stop) is None and self._ledger.reported >= self._run.nit:
             return self._result(search.stop)  # finished earlier: the file need not be writable
         if checkpoint is not None:
             prepare_to_write(checkpoint.path)
@@ -87,7 +91,7 @@ class Driver:
         watched, forgiving = self._evaluator.tick is not None, self._evaluator.task.forgiving
         begun = False
         while True:
-            if search.nit > ledger.reported:
+            if self._run.nit > ledger.reported:
                 self._report()
             step = steps.choose(search.stop or self._halted)
             if step is None:
@@ -102,10 +106,11 @@ class Driver:
 
     def _report(self) -> None:
         ledger, options, search = self._ledger, self._options, self._search
-        while ledger.reported < search.nit and self._halted is None:
+        while ledger.reported < self._run.nit and self._halted is None:
             ledger.reported += 1
             if options.disp:
-                print(f"differential_evolution step {ledger.reported}: f(x)= {search.latest()[2]}")
+                best = search.schedule.latest()[2]
+                print(f"differential_evolution step {ledger.reported}: f(x)= {best}")
             if options.callback is None:
                 continue
             result = self._result(None)
@@ -114,7 +119,7 @@ class Driver:
                 # This is a pause, so the polish that follows stays out of the checkpoint.
                 self._save(last=True)
                 self._checkpoint, self._halted = None, Stop.CALLBACK
-                search.nit = ledger.reported
+                search.halt(Stop.CALLBACK, ledger.reported)
 
     def _warn_if_all_fail(self) -> None:
         run, error = self._run, self._ledger.first_error
@@ -133,7 +138,7 @@ class Driver:
     def _can_stop(self) -> bool:
         """Tell whether there is a point to return, or a quicker way to one than this batch."""
         evaluator = self._evaluator
-        return bool(self._run.npoints or evaluator.constraints or evaluator.unfinished())
+        return bool(len(self._run.best) or evaluator.constraints or evaluator.unfinished())
 
     def _standing(self) -> tuple[int, float]:
         tally = self._steps.under_way()
@@ -162,4 +167,4 @@ class Driver:
         attach(error, result, self._checkpoint.path if self._checkpoint and saved else None)
 
     def _result(self, stop: Stop | None) -> OptimizeResult:
-        return describe(self._search, self._ledger, self._evaluator.constraints, stop)
+        return describe(self._search, self._ledger, stop)

@@ -11,20 +11,19 @@ from skde.engine._search import Search
 from skde.engine._stop import Stop
 
 from .checkpoint._ledger import Ledger
-from .constraints._constraints import Constraints
 
 
-def describe(
-    search: Search, ledger: Ledger, constraints: Constraints, stop: Stop | None
-) -> OptimizeResult:
+def describe(search: Search, ledger: Ledger, stop: Stop | None) -> OptimizeResult:
     """Return the engine's result with the solver's own fields; `stop` is None during the run."""
     result = make_result(search, stop)
     result.nfev = ledger.nfev
     if ledger.jac is not None and ledger.has_polished(search.run.best.points):
         result.jac = ledger.jac
-    if constraints and ledger.excess is not None:
-        result.constr = np.split(ledger.excess.copy(), np.cumsum(constraints.limits.sizes)[:-1])
-        result.constr_violation = result.maxcv = float(ledger.excess.max(initial=0.0))
+    limits, known = search.run.limits, search.run.best.outputs.get("constraints")
+    excess = ledger.excess if limits is None or known is None else limits.excess(known[0])
+    if limits is not None and excess is not None:
+        result.constr = np.split(excess.copy(), np.cumsum(limits.sizes)[:-1])
+        result.constr_violation = result.maxcv = float(excess.max(initial=0.0))
         if stop is not None and result.maxcv > 0:
             result.message = (
                 f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"

@@ -17,8 +17,9 @@ from skde.numerics import Floats
 from .checkpoint._interrupts import Shield
 from .checkpoint._ledger import Ledger, LocalJob
 from .constraints._repair import repair
-from .evaluation._evaluator import Evaluator, Tally
-from .local._landscape import Landscape
+from .evaluation._earlier import Earlier
+from .evaluation._evaluator import Evaluator
+from .local._landscape import Landscape, Tally
 from .local._neighbours import try_neighbours
 from .local._polish import custom_polish, descend, linear_in_disguise, method_for
 
@@ -38,10 +39,24 @@ class Steps:
         self._constraints, self._constrained = evaluator.constraints, bool(evaluator.constraints)
         self._tally: Tally | None = None
         self._polishes = bool(polish) and not self._run.box.integer.all()
+        self._polishes &= not (evaluator.task.returned or self._run.selection.several)
         self._polish_from = self._run.terms.maxfev - self._polish_reserve()
         if ledger.function_sizes is not None:
             self._constraints.learn_sizes(ledger.function_sizes)
+        if ledger.returned_sizes is not None:
+            evaluator.outputs.learn_sizes(*ledger.returned_sizes)
         evaluator.task.first_error = ledger.first_error
+        self._share_limits()
+
+    def offer(self, earlier: Earlier) -> None:
+        """Give the search the caller's own results, unless an earlier call has."""
+        if earlier.digest != self._ledger.offered:
+            journal = self._evaluator.journal
+            with journal.suspended():
+                evaluated = earlier.score(self._evaluator)
+            self._share_limits()
+            self._search.offer(evaluated)
+            self._ledger.offered = earlier.digest
 
     def choose(self, stop: Stop | None) -> Callable[[], None] | None:
         """Return the next step, if one is left, given the reason to stop evolving."""
@@ -65,53 +80,37 @@ class Steps:
         tally, unfinished = self.under_way(), self._evaluator.unfinished()
         if unfinished is not None:
             self._evaluator.calls += unfinished[1]
-            self._search.position.varied |= len(np.unique(unfinished[0].values)) > 1
+            self._share_limits()
+            self._search.credit(unfinished[0].evaluated, 0, 0)
         self._credit(tally)
 
     def assess_first_point(self) -> None:
         """Give a run that was broken off before its first value a point to return."""
-        evaluator, point = self._evaluator, self._search.ask(1)
         tally = self._new_tally()
-        tally.add(evaluator.assess(point, evaluator.components(point)))
+        tally.add(self._evaluator.evaluate(self._search.ask(1).points))
         self._credit(tally)
 
     def _evolve(self) -> None:
         search, evaluator, run = self._search, self._evaluator, self._run
         before_polish = self._polish_from - run.npoints
         self.shield.up = True
-        points = search.ask(before_polish if before_polish > 0 else math.inf)
+        request = search.ask(before_polish if before_polish > 0 else math.inf, evaluator.serial)
         self.shield.lower()
-        batch = search.batch
-        if batch is None:
+        if not len(request.tickets):
             return
-        if batch.refine:
+        points, components, stop_below = request.points, None, -math.inf
+        if request.refine:
             self._begin_refinement(points[0])
             return
-        stop_below = -math.inf
-        if batch.sequential and evaluator.serial:
+        if request.sequential and evaluator.serial:
             stop_below = float(run.best.scores[0].imag)
-        elif batch.sequential:
-            points = points[:1]
-        if self._constrained:
-            self._evolve_constrained(points)
-            return
-        values = evaluator.objective(points, stop_below)
+        if self._constraints.needs_repair:
+            components = evaluator.components(points)
+            points, components = repair(evaluator, points, components)
+        evaluated, failed = evaluator.evaluate(points, request.probe, components, stop_below)
         self.shield.up = True
         self._end_step()
-        search.tell(values)
-        self.shield.lower()
-
-    def _evolve_constrained(self, points: Floats) -> None:
-        evaluator = self._evaluator
-        components = evaluator.components(points)
-        if self._constraints.needs_repair:
-            points, components = repair(evaluator, points, components)
-        assessment = evaluator.assess(points, components)
-        tally = self._new_tally()
-        tally.add(assessment)
-        self.shield.up = True
-        self._settle(tally)
-        self._search.tell(assessment.values, assessment.violations, points)
+        search.tell(request.tickets[: len(evaluated.scores)], evaluated, failed)
         self.shield.lower()
 
     def _polish_reserve(self) -> float:
@@ -165,7 +164,8 @@ class Steps:
             ledger.polished_at, ledger.polished = run.npoints, run.best.points.copy()
             ledger.jac = jac if isinstance(jac, np.ndarray) else None
         else:
-            self._search.tell_refined(tally.best if len(tally.best) else run.best.copy())
+            found = tally.best if len(tally.best) else run.best.copy()
+            self._search.tell(self._search.ask(1).tickets, found, cost=0)
         self.shield.lower()
 
     def _polish_constrained(self, landscape: Landscape, start: Floats) -> Floats | None:
@@ -189,16 +189,17 @@ class Steps:
     def _end_step(self) -> None:
         self._ledger.nfev += self._evaluator.end_step()
         self._ledger.first_error = self._evaluator.task.first_error
+        self._share_limits()
 
-    def _settle(self, tally: Tally) -> None:
-        """End a step, before the search hears of it."""
-        ledger, best = self._ledger, self._run.best
-        self._end_step()
-        ledger.function_sizes = self._constraints.function_sizes
-        if len(tally.best) and not (len(best) and best.scores[0] <= tally.best.scores[0]):
-            ledger.excess = tally.excess
-        self._tally = None
+    def _share_limits(self) -> None:
+        """The first results show how many constraints there are, which the search must know."""
+        outputs = self._evaluator.outputs
+        self._ledger.function_sizes = self._constraints.function_sizes
+        self._ledger.returned_sizes = outputs.sizes
+        if (limits := outputs.limits) is not None:
+            self._search.constrain(limits)
 
     def _credit(self, tally: Tally) -> None:
-        self._settle(tally)
+        self._end_step()
+        self._tally = None
         self._search.credit(tally.best, tally.npoints, tally.nfailed)

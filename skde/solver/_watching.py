@@ -89,10 +89,10 @@ class Progress:
 
     def _share_spent(self, npoints: int) -> float:
         run, search = self._search.run, self._search
-        if search.strategy._counts_points:
+        if search.strategy.counts_points:
             iterations = (npoints + run.nrepeats) / run.terms.iteration_points
         else:  # generations differ in size, so take the mean so far for the one under way
-            closed = search.nit + bool(len(run.population))
+            closed = run.nit + bool(len(run.population))
             each = run.npoints / closed if closed else run.size
             iterations = closed + min(1.0, (npoints - run.npoints) / max(each, 1))
         return min(1.0, max(npoints / run.terms.maxfev, iterations / (run.terms.maxiter + 1)))

@@ -88,9 +88,9 @@ class Evolution:
         """Return the positions of the next batch, the same until `tell`; none once the run ends."""
         search = self._search
         while search.stop is None and self._idle < _MOST_IDLE_BATCHES and self._box.dimension:
-            points = search.ask()
-            if search.batch is not None and len(points):
-                return self._box.decode(points[:1] if search.batch.sequential else points)
+            self._asked = search.ask()
+            if len(self._asked.tickets):
+                return self._box.decode(self._asked.points)
         return np.empty((0, len(self.space)))
 
     def member_at(self, position: np.ndarray) -> Record | None:
@@ -105,8 +105,8 @@ class Evolution:
         scores = [(math.nan, math.inf) if r is None else _score(r.outcome) for r in answers]
         values, violations = np.array(scores).T
         # The face keeps the accounts that schedules follow: an answer from history costs nothing.
-        self._search.run.npoints = spent - len(values)
-        self._search.tell(values, violations)
+        evaluated = Population(self._asked.points, make_scores(values, violations))
+        self._search.tell(self._asked.tickets, evaluated, cost=spent - self._search.run.npoints)
 
     def offer(self, records: Sequence[Record]) -> None:
         """Let points from elsewhere join the population, if they are good enough."""

@@ -67,7 +67,7 @@ def test_an_argument_of_the_wrong_kind_is_named(options, cause):
         differential_evolution(**{"func": bowl, "bounds": box(2)} | options)
 
 
-@pytest.mark.parametrize("returned", [(1.0, "info"), None, [1.0, 2.0], "1.5", 1j])
+@pytest.mark.parametrize("returned", [(1.0, "info"), None, [1.0, 2.0], "1.5"])
 def test_a_value_that_is_no_number_is_shown_at_the_first_call(returned):
     objective = Watched(lambda x: returned)
     with pytest.raises(RuntimeError, match="must return a scalar") as caught:

@@ -5,6 +5,7 @@ import pytest
 from support.strategies import bowl, restored, run
 
 from skde import Optimizer, strategies
+from skde.engine._scoring import score_points
 from skde.strategies import EDE, JADE, MDE, MPDLSDE, NMSIDE, Classic, DnDADE
 from skde.strategies._registry import REGISTRY
 
@@ -138,10 +139,11 @@ def test_an_all_integer_search_ends_and_repeats_no_point(strategy):
 def test_members_are_the_evaluated_points_when_a_caller_moves_them(strategy):
     search = small(strategy)._search
     while search.stop is None:
-        moved = search.ask(1 if search.batch and search.batch.sequential else 7).copy()
-        if len(moved):
+        request = search.ask(7)
+        if len(request.tickets):
+            moved = request.points.copy()
             moved[:, 0] = moved[:, 1]
-            search.tell(bowl(moved), points=moved)
+            search.tell(request.tickets, *score_points(moved, bowl(moved)))
     members = search.run.population
     assert np.array_equal(members.points[:, 0], members.points[:, 1])
     assert np.array_equal(members.values, bowl(members.points))

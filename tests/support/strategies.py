@@ -34,7 +34,7 @@ class Probe:
 
     def ask(self):
         points = self.optimizer.ask()
-        batch = self.optimizer._search.batch
+        batch = self.optimizer._search.run.tickets.batches[-1].batch
         self.F, self.CR, self.phase, self.count = (
             batch.F,
             batch.CR,

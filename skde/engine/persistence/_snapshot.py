@@ -10,6 +10,7 @@ import numpy as np
 
 from skde.engine._history import History
 from skde.engine._population import Population
+from skde.engine._schedule import START
 from skde.engine._search import Search
 from skde.engine._stop import Stop
 from skde.engine._warning import warn
@@ -17,50 +18,54 @@ from skde.engine.stopping._monitor import within_tolerance
 
 from ._plain import from_plain, to_plain
 
-PRIVATE_VERSION = 1  # raise it when Position, Pending, Batch or Monitor change
-_COUNTS = ("generation", "npoints", "nrepeats", "nfailed")
+PRIVATE_VERSION = 1  # raise it when Monitor changes
+_COUNTS = ("nit", "generation", "npoints", "nrepeats", "nfailed")
 
 
 def export_search(search: Search, arrays: list[np.ndarray]) -> dict[str, Any]:
     """Return the state as JSON data that refers to `arrays`. These are live, not copies."""
-    run, history = search.run, search.history
+    run, schedule, history = search.run, search.schedule, search.schedule.history
     core = {
         "points": run.population.points,
         "scores": run.population.scores,
+        "outputs": run.population.outputs,
         "best_points": run.best.points,
         "best_scores": run.best.scores,
-        "nit": search.nit,
-        "verdict": search.position.verdict,
-        "varied": search.position.varied,
-        "F": search.position.F,
-        "CR": search.position.CR,
+        "best_outputs": run.best.outputs,
+        "minima": run.minima,
+        "roughness": run.roughness,
+        "position": schedule.position,
+        "tickets": run.tickets,
+        "offers": schedule.offers,
+        "selection": run.selection,
         "stopping_rule": _stopping_rule(search),
         "history": history.rows[: history.count],
         "history_stride": history.stride,
         "rng": run.rng.bit_generator.state,
-        "repeats": None if search.repeats is None else search.repeats.export(),
+        "repeats": None if run.archive is None else run.archive.export(),
     } | {name: int(getattr(run, name)) for name in _COUNTS}
     return {
         "core": to_plain(core, arrays),
-        "private_version": [PRIVATE_VERSION, search.strategy.memory_version],
-        "private": to_plain([search.position, run.monitor, run.memory], arrays),
+        "private_version": _private_version(search),
+        "private": to_plain([run.monitor, run.memory], arrays),
     }
 
 
 def restore_search(search: Search, data: dict[str, Any], arrays: list[np.ndarray]) -> bool:
     """Put exported state into a new search for the same problem.
 
-    Return whether it will go on exactly as the exported one would have. If not, the private part
-    is of another version, and the search carries on from the core: it makes a new start, which the
-    stored members then join.
+    Return whether all of it could be read. If not, the private part is of another version, and the
+    strategy carries on from the population. Points that were out still count when they come back.
     """
     core = from_plain(data["core"], arrays)
     _restore_core(search, core)
+    verdict = _standing_verdict(search, core)
     whole = _restore_private(search, data, arrays)
-    if not whole and len(search.run.best):
-        search.offer(search.members())
-    search.position.verdict = _standing_verdict(search, core)
-    return whole
+    if not whole and search.schedule.position.phase != START:
+        search.run.monitor.observe(search.run.population)
+        search.schedule.settle_anew()
+    search.schedule.position.verdict = verdict
+    return whole or data["private"] is None  # which a migration has dropped on purpose
 
 
 def warn_of_core_only(path: Path) -> None:
@@ -71,27 +76,31 @@ def warn_of_core_only(path: Path) -> None:
 
 
 def _restore_core(search: Search, core: dict[str, Any]) -> None:
-    run = search.run
-    run.population = Population(core["points"], core["scores"])
-    run.best = Population(core["best_points"], core["best_scores"])
-    for name in _COUNTS:
-        setattr(run, name, core[name])
+    run, schedule = search.run, search.schedule
+    run.population = Population(core["points"], core["scores"], core.get("outputs", {}))
+    run.best = Population(core["best_points"], core["best_scores"], core.get("best_outputs", {}))
+    for name in (*_COUNTS, "minima", "roughness", "tickets", "selection"):
+        setattr(run, name, core.get(name, getattr(run, name)))
+    run.selection.varied |= core.get("varied", False)
     run.rng.bit_generator.state = core["rng"]
-    search.nit, position = core["nit"], search.position
-    position.varied, position.F, position.CR = core["varied"], core["F"], core["CR"]
-    search.history = History(core["history"], len(core["history"]), core["history_stride"])
-    if search.repeats is not None:
-        search.repeats.restore(*core["repeats"])
+    if run.archive is not None:
+        run.archive.restore(*core["repeats"])
+    schedule.position, schedule.offers = core["position"], core["offers"]
+    schedule.history = History(core["history"], len(core["history"]), core["history_stride"])
+    schedule.employ()
+
+
+def _private_version(search: Search) -> list[int]:
+    return [PRIVATE_VERSION, search.schedule.strategy.memory_version]
 
 
 def _restore_private(search: Search, data: dict[str, Any], arrays: list[np.ndarray]) -> bool:
-    if data["private_version"] != [PRIVATE_VERSION, search.strategy.memory_version]:
+    if data["private"] is None or data["private_version"] != _private_version(search):
         return False
     try:
-        private = from_plain(data["private"], arrays)
+        search.run.monitor, search.run.memory = from_plain(data["private"], arrays)
     except (KeyError, TypeError):  # a stored class or one of its fields has gone
         return False
-    search.position, search.run.monitor, search.run.memory = private
     return True
 
 
@@ -102,7 +111,7 @@ def _stopping_rule(search: Search) -> list[Any]:
 
 def _standing_verdict(search: Search, core: dict[str, Any]) -> str | None:
     """Return the stored reason to stop, unless the caller has changed the rule behind it."""
-    verdict, tolerances = core["verdict"], search.run.terms.tolerances
+    verdict, tolerances = core["position"].verdict, search.run.terms.tolerances
     if verdict not in Stop.__members__:
         return None
     if core["stopping_rule"] == _stopping_rule(search):

@@ -7,7 +7,7 @@ from ._fingerprint import digest
 from ._survey import survey
 
 _MOST_NAMED = 5
-_NOTHING = {digest(value) for value in (None, 0, [])}
+_NOTHING = {digest(None), digest(0), digest([])}
 
 
 class WatchedData:

@@ -6,6 +6,8 @@ journal. So it can be taken at any moment, even inside SciPy's local optimizers.
 """
 
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +64,15 @@ class Journal:
             self._entries.append(Entry(checksum, [None] * len(points)))
         self._cursor += 1
         return self._entries[self._cursor - 1]
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Leave out of the journal what is no part of a step."""
+        active, self.active = self.active, False
+        try:
+            yield
+        finally:
+            self.active = active
 
     def clear(self) -> None:
         self._entries.clear()

@@ -32,9 +32,12 @@ class Ledger:
         The count of points and the best point when the last polish ended.
     jac : ndarray
         The gradient there.
-    excess, function_sizes : ndarray, list of int
-        How far the best point breaks each component of the constraints, and how many components
-        each function has.
+    function_sizes, returned_sizes : list of int
+        How many values each constraint function has, and the `Outputs.sizes` of the objective.
+    excess : ndarray
+        In a file of version 1, how far the best point breaks each component of the constraints.
+    offered : str
+        The digest of the ``evaluated`` points that the search has had.
     first_error : str
         The first exception that ``on_error="worst"`` passed over.
     """
@@ -47,6 +50,8 @@ class Ledger:
     jac: Floats | None = None
     excess: Floats | None = None
     function_sizes: list[int] | None = None
+    returned_sizes: list[int | None] | None = None
+    offered: str | None = None
     first_error: str | None = None
 
     def has_polished(self, points: Floats) -> bool:

@@ -38,11 +38,13 @@ class Constraint:
 
 
 class Constraints:
-    """All constraints of a problem. A function's number of components shows at its first call."""
+    """The constraints apart from `func`. A function's size shows at its first call."""
 
     def __init__(self, constraints: Any, variables: int, eq_tol: Any) -> None:
-        single = isinstance(constraints, Mapping) or not isinstance(constraints, Iterable)
-        self.given = [] if constraints is None else [constraints] if single else list(constraints)
+        single = isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable)
+        listed = [] if constraints is None else [constraints] if single else list(constraints)
+        self.given = [item for item in listed if not (isinstance(item, str) and item == "returned")]
+        self.returned = len(self.given) < len(listed)
         self.items = [_read(item, index, variables) for index, item in enumerate(self.given)]
         nonlinear = [item for item in self.items if item.function is not None]
         self.functions: list[Any] = [(item.function, item.args) for item in nonlinear]
@@ -137,7 +139,8 @@ def _read(item: Any, index: int, variables: int) -> Constraint:
         return Constraint(*limits, function=function, args=args)
     if not isinstance(item, NonlinearConstraint | LinearConstraint | Bounds):
         raise ValueError(
-            f"{name} must be a NonlinearConstraint, LinearConstraint, Bounds or dict, got {item!r}"
+            f"{name} must be a NonlinearConstraint, LinearConstraint, Bounds, dict or "
+            f'"returned", got {item!r}'
         )
     limits = _read_limits(name, item.lb, item.ub)
     if isinstance(item, NonlinearConstraint):

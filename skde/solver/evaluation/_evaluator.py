@@ -4,54 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from skde.engine import Box, Population
-from skde.engine._population import make_scores
-from skde.numerics import Floats
+from skde.engine import Box
+from skde.engine._scoring import Evaluation, score_points
+from skde.numerics import Floats, Mask
 from skde.solver.checkpoint._journal import Entry, Journal
 from skde.solver.constraints._constraints import Constraints
 from skde.solver.workers import Workers
 
+from ._outputs import Outputs
 from ._task import Task
-
-
-class Assessment(NamedTuple):
-    """Points, their values (inf if skipped), and by how much each constraint is broken."""
-
-    points: Floats
-    values: Floats
-    excess: Floats | None
-
-    @property
-    def violations(self) -> Floats | None:
-        return None if self.excess is None else self.excess.sum(axis=1)
-
-
-@dataclass
-class Tally:
-    """Counts assessed points and keeps the best."""
-
-    best: Population
-    excess: Floats | None = None
-    npoints: int = 0
-    nfailed: int = 0
-
-    def add(self, assessment: Assessment) -> None:
-        self.npoints += len(assessment.values)
-        self.nfailed += int(np.isnan(assessment.values).sum())
-        self.keep_best(assessment)
-
-    def keep_best(self, assessment: Assessment) -> None:
-        points, values, excess = assessment
-        scores = make_scores(values, assessment.violations)
-        if len(scores) and not (len(self.best) and self.best.scores[0] <= scores.min()):
-            row = int(scores.argmin())
-            self.best = Population(points, scores)[row]
-            self.excess = None if excess is None else excess[row]
 
 
 class Evaluator:
@@ -63,6 +28,8 @@ class Evaluator:
         Calls of the objective in this step.
     tick : callable or None
         ``tick(within_batch)`` is called as results come in. It may raise to end the step.
+    serial : bool
+        A batch can be broken off after any point.
     """
 
     def __init__(
@@ -75,12 +42,13 @@ class Evaluator:
         journal: Journal,
     ) -> None:
         self.box, self.task, self.constraints, self.journal = box, task, constraints, journal
+        self.workers, self._vectorized = workers, vectorized
+        self.outputs = Outputs(task, constraints)
         self.calls = 0
         self.tick: Callable[[bool], None] | None = None
-        self._workers, self._vectorized = workers, vectorized
-        self._in_flight: tuple[Floats, Entry, Floats | None] | None = None
-        # Whether a batch can be broken off after any point.
-        self.serial = not (vectorized or workers is not None or constraints)
+        self._in_flight: tuple[Floats, Floats | None, Entry] | None = None
+        self._plain = task.method(True) == "objective" and not constraints
+        self.serial = self._plain and not vectorized and workers is None
 
     def end_step(self) -> int:
         """Forget the step's results, and return its calls of the objective."""
@@ -88,50 +56,64 @@ class Evaluator:
         self.journal.clear()
         return calls
 
-    def assess(self, points: Floats, components: Floats, strict: bool = True) -> Assessment:
-        """Evaluate the objective where the constraints hold, given their `components`.
+    def evaluate(
+        self,
+        points: Floats,
+        probe: bool | Mask = False,
+        components: Floats | None = None,
+        stop_below: float = -math.inf,
+    ) -> Evaluation:
+        """Evaluate the constraints, unless their `components` are given, and then the objective.
 
-        Unless `strict`, equalities need not hold for that.
+        It is skipped where a constraint is broken; for a `probe`, only where an inequality is.
+        If `serial`, the points after the first value below `stop_below` are left out.
         """
-        limits = self.constraints.limits
-        excess = limits.excess(components)
-        allowed = ~(excess if strict else excess[:, ~limits.equality]).any(axis=1)
-        values = np.where(np.isnan(components).any(axis=1), np.nan, np.inf)
-        if allowed.any():
-            values[allowed] = self.objective(points[allowed], excess=excess[allowed])
-        return Assessment(points, values, excess)
+        if self._plain:
+            values = np.asarray(self.call("objective", points, stop_below=stop_below), float)
+            return score_points(points[: len(values)], values)
+        method = self.task.method(bool(np.any(probe)))
+        if not self.constraints:
+            return self.outputs.score(points, self.call(method, points))
+        components = self.components(points) if components is None else components
+        called = self.outputs.allowed(components, probe)
+        results = self.call(method, points[called], components[called]) if called.any() else []
+        return self.outputs.score(points, results, components, called)
 
-    def objective(
-        self, points: Floats, stop_below: float = -math.inf, excess: Floats | None = None
-    ) -> Floats:
-        """Return the values; if `serial`, only up to the first that is below `stop_below`."""
-        rows = self.box.decode(points)
+    def call(
+        self,
+        method: str,
+        points: Floats,
+        components: Floats | None = None,
+        stop_below: float = -math.inf,
+    ) -> Any:
+        """Return what a method of the task gives for each point, whatever the constraints say."""
+        rows, task = self.box.decode(points), self.task
         if self.tick is None and self._vectorized:
-            values, calls = self.task.objective_columns(rows)
+            results, calls = task.columns(method, rows)
             self.calls += calls
-            return values
-        if self.tick is None and self._workers is None:
+            return results
+        if self.tick is None and self.workers is None and method == "objective":
             entry = Entry(0, [])
-            self._in_flight = points, entry, excess
-            self.task.objective_rows(rows, entry.results, stop_below)
+            self._in_flight = points, components, entry
+            task.objective_rows(rows, entry.results, stop_below)
             results = entry.results
         else:
-            entry = self.journal.open("objective", points)
-            self._in_flight = points, entry, excess
-            results = self._watched_objective(rows, entry, stop_below)
+            entry = self.journal.open(method, points)
+            self._in_flight = points, components, entry
+            results = self._watched_call(method, rows, entry, stop_below)
         self._in_flight = None
         self.calls += len(results) - entry.spared
-        return np.fromiter(results, float, len(results))
+        return results
 
     def components(self, points: Floats) -> Floats:
-        """Return the values of all constraints, one row for each point."""
+        """Return the values of all separate constraints, one row for each point."""
         rows = self.box.decode(points)
         if not self.constraints.functions:
             return self.constraints.assemble(rows, [])
         entry = self.journal.open("constraints", points)
         results, missing = entry.results, entry.missing()
-        if missing and self._workers is not None:
-            self._workers.fill("constraints", rows, results, self._tick_within_batch)
+        if missing and self.workers is not None:
+            self.workers.fill("constraints", rows, results, self._tick_within_batch)
         elif missing and self._vectorized:
             results[:] = self.task.constraint_columns(rows)
             self._tick_within_batch()
@@ -141,34 +123,34 @@ class Evaluator:
                 self._tick_within_batch()
         return self.constraints.assemble(rows, results)
 
-    def unfinished(self) -> tuple[Assessment, int] | None:
+    def unfinished(self) -> tuple[Evaluation, int] | None:
         """Return what the batch under way has evaluated, if anything, and in how many calls."""
         if self._in_flight is None:
             return None
-        points, entry, excess = self._in_flight
+        points, components, entry = self._in_flight
         done = [row for row, result in enumerate(entry.results) if result is not None]
-        if not done or (self.constraints and excess is None):  # not known to be feasible
+        if not done or (self.constraints and components is None):  # not known to be feasible
             return None
-        values = np.array([entry.results[row] for row in done], float)
-        assessment = Assessment(points[done], values, None if excess is None else excess[done])
-        return assessment, len(done) - entry.spared
+        results = [entry.results[row] for row in done]
+        known = None if components is None else components[done]
+        return self.outputs.score(points[done], results, known), len(done) - entry.spared
 
-    def _watched_objective(self, rows: Floats, entry: Entry, stop_below: float) -> list[float]:
+    def _watched_call(self, method: str, rows: Floats, entry: Entry, stop_below: float) -> Any:
         results, missing = entry.results, entry.missing()
-        if missing and self._workers is not None:
-            self._workers.fill("objective", rows, results, self._tick_within_batch)
+        if missing and self.workers is not None:
+            self.workers.fill(method, rows, results, self._tick_within_batch)
         elif missing and self._vectorized:
-            values, calls = self.task.objective_columns(rows[missing])
-            filled = np.array(results, float)
-            filled[missing] = values
-            entry.results, entry.spared = filled.tolist(), entry.spared + len(missing) - calls
-            results = entry.results
+            found, calls = self.task.columns(method, rows[missing])
+            filled = dict(zip(missing, found))
+            results = [filled.get(row, result) for row, result in enumerate(results)]
+            entry.results, entry.spared = results, entry.spared + len(missing) - calls
         else:
+            call = getattr(self.task, method)
             for row, x in enumerate(rows):
                 if results[row] is None:
-                    results[row] = self.task.objective(x)
+                    results[row] = call(x)
                     self._tick_within_batch()
-                if results[row] < stop_below:
+                if self.serial and results[row] < stop_below:
                     results = results[: row + 1]
                     break
         if missing and self.tick is not None:

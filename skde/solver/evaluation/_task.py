@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     from skde.numerics import Floats
 
 _FAILED = np.empty(0)
+HEAD = 3  # a packed result begins with the value, and the numbers of constraints and of terms
+_ROUNDING = 1e-8  # an imaginary part below this, relative to the real part or to 1, is dropped
+_KINDS = (
+    "For residuals pass residuals=True, for a value and its constraints pass "
+    'constraints="returned", and for several objectives call skde.pareto_front.'
+)
 
 
 class Task:
@@ -24,6 +30,13 @@ class Task:
 
     With `forgiving`, a point whose evaluation raises gets NaN, and `first_error` tells of the first
     such. A malformed return value is a bug, not a failed point, so it always raises.
+
+    Attributes
+    ----------
+    vector : {"residuals", "objectives"} or None
+        What `func` returns in place of a number.
+    returned : bool
+        `func` returns a pair, whose second part is constraint values.
     """
 
     def __init__(
@@ -32,9 +45,31 @@ class Task:
         args: tuple[Any, ...],
         functions: Sequence[tuple[Callable[..., Any], tuple[Any, ...]]],
         forgiving: bool,
+        vector: str | None = None,
+        returned: bool = False,
     ) -> None:
         self.func, self.args, self.functions, self.forgiving = func, args, functions, forgiving
+        self.vector, self.returned = vector, returned
         self.first_error: str | None = None
+
+    def method(self, probe: bool) -> str:
+        """Name the method that evaluates `func`. Residuals travel only when a probe needs them."""
+        if self.vector == "objectives" or (probe and self.vector):
+            return "outputs"
+        return "summary" if self.vector or self.returned else "objective"
+
+    def outputs(self, x: Floats, terms: bool = True) -> Floats:
+        """Return the `HEAD`, the constraint values and the `terms`; nothing on failure."""
+        try:
+            returned = self.func(x, *self.args)
+        except Exception as error:
+            if self._forgives(error):
+                return _FAILED
+            raise
+        return self._pack(returned, None, terms)[0]
+
+    def summary(self, x: Floats) -> Floats:
+        return self.outputs(x, terms=False)
 
     def objective(self, x: Floats) -> float:
         try:
@@ -68,24 +103,19 @@ class Task:
         parts = [_constraint_values(values).ravel() for values in returned]
         return np.concatenate([[len(part) for part in parts], *parts])
 
-    def objective_columns(self, rows: Floats) -> tuple[Floats, int]:
-        """Call a vectorized objective; return the values and the number of calls."""
+    def columns(self, method: str, rows: Floats) -> tuple[Any, int]:
+        """Call a vectorized objective; return what `method` would for each row, and the calls."""
         try:
             returned = self.func(rows.copy().T if self.forgiving else rows.T, *self.args)
         except Exception as error:
             if not self._forgives(error):
                 raise
             if len(rows) == 1:
-                return np.full(1, np.nan), 1
-            singles = [self.objective_columns(row[None])[0] for row in rows]
-            return np.concatenate(singles), 1 + len(rows)
-        values = _real_array(returned)
-        if values is None or values.size != len(rows) or values.squeeze().ndim > 1:
-            raise RuntimeError(
-                f"The vectorized function must return an array of shape ({len(rows)},) for x of "
-                f"shape {rows.T.shape}, got {reprlib.repr(returned)}"
-            )
-        return values.flatten(), 1
+                return [self.failure(method, "")], 1
+            return [self.columns(method, row[None])[0][0] for row in rows], 1 + len(rows)
+        if method == "objective":
+            return _value_columns(returned, len(rows)).flatten(), 1
+        return self._pack(returned, len(rows), method == "outputs"), 1
 
     def constraint_columns(self, rows: Floats) -> list[Floats]:
         """Call vectorized constraints; return for each row what `constraints` would."""
@@ -106,6 +136,30 @@ class Task:
         self.first_error = self.first_error or reason
         return math.nan if method == "objective" else _FAILED
 
+    def _pack(self, returned: Any, count: int | None, terms: bool) -> Any:
+        """Return a packed result for each of `count` points, or for a single one if it is None."""
+        if count is None and isinstance(returned, float) and returned != returned:
+            return [_FAILED]
+        size = count or 1
+        limits: Floats = np.empty((0, size))
+        table = limits
+        if self.returned:
+            if not isinstance(returned, tuple | list) or len(returned) != 2:
+                raise RuntimeError(
+                    'with constraints="returned", func must return a pair (value, constraint '
+                    f"values), got {reprlib.repr(returned)}"
+                )
+            returned, limits = returned[0], _constraint_table(returned[1], size)
+        if self.vector is None:
+            values = [scalar(returned)] if count is None else _value_columns(returned, size).ravel()
+        else:
+            table = _table(self.vector, returned, size)
+            with np.errstate(all="ignore"):
+                squared = self.vector == "residuals"
+                values = np.einsum("ij,ij->j", table, table) if squared else table.sum(axis=0)
+        sizes = np.repeat([[len(limits)], [len(table)]], size, axis=1)
+        return np.concatenate([[values], sizes, limits, table if terms else table[:0]]).T
+
     def _forgives(self, error: Exception) -> bool:
         if self.forgiving and self.first_error is None:
             place = traceback.extract_tb(error.__traceback__)[-1]
@@ -119,20 +173,49 @@ def _real_array(value: Any) -> Floats | None:
         return value
     try:
         if np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(float), np.nan)
+            value = np.ma.filled(value.astype(np.result_type(value, float)), np.nan)
         array = np.asarray(value)
         if array.dtype.kind == "O":
             return np.array([float(item) for item in array.flat]).reshape(array.shape)
     except (TypeError, ValueError):
         return None
+    if array.dtype.kind == "c":
+        if (np.abs(array.imag) > _ROUNDING * np.maximum(np.abs(array.real), 1)).any():
+            raise RuntimeError(
+                f"a function returned the complex value {reprlib.repr(value)}; take its real part "
+                "or its magnitude, or stack the real and imaginary parts of residuals"
+            )
+        array = array.real
     return array.astype(float, copy=False) if array.dtype.kind in "biuf" else None
 
 
 def scalar(value: Any) -> float:
     array = _real_array(value)
     if array is None or array.size != 1:
-        raise RuntimeError(f"func(x, *args) must return a scalar value, got {reprlib.repr(value)}")
+        raise RuntimeError(
+            f"func(x, *args) must return a scalar value, got {reprlib.repr(value)}. {_KINDS}"
+        )
     return float(array.item())
+
+
+def _value_columns(returned: Any, count: int) -> Floats:
+    values = _real_array(returned)
+    if values is None or values.size != count or values.squeeze().ndim > 1:
+        raise RuntimeError(
+            f"The vectorized function must return an array of shape ({count},) for {count} "
+            f"points in columns, got {reprlib.repr(returned)}. {_KINDS}"
+        )
+    return values
+
+
+def _table(name: str, returned: Any, count: int) -> Floats:
+    array = _real_array(returned)
+    if array is None or not array.size or (count > 1 and array.shape[-1:] != (count,)):
+        shape = f", with a column for each of {count} points" if count > 1 else ""
+        raise RuntimeError(
+            f"func must return its {name} as numbers{shape}: {reprlib.repr(returned)}"
+        )
+    return array.reshape(-1, count)
 
 
 def _constraint_values(values: Any) -> Floats:

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skde.engine import Population
+from skde.engine._scoring import Evaluation
 from skde.numerics import EPS, Floats
 from skde.numerics.projection import least_change
 from skde.solver.constraints._repair import inward_steps, jacobians, repair
-from skde.solver.evaluation._evaluator import Assessment, Evaluator, Tally
+from skde.solver.evaluation._evaluator import Evaluator
 
 _STEP = EPS ** (1 / 3)
 _STEPS_PER_BAND = 8  # `_lean` keeps three from each side
@@ -18,6 +20,25 @@ _BATCH_COORDINATES = 2_000_000
 
 class Finished(BaseException):
     """Ends a local search from inside SciPy's optimizer, past the user's ``except Exception``."""
+
+
+@dataclass
+class Tally:
+    """The best point and the counts of a step under way."""
+
+    best: Population
+    npoints: int = 0
+    nfailed: int = 0
+
+    def add(self, evaluation: Evaluation) -> None:
+        self.npoints += len(evaluation.evaluated)
+        self.nfailed += evaluation.failed
+        self.keep_best(evaluation.evaluated)
+
+    def keep_best(self, evaluated: Population) -> None:
+        row = evaluated.best_row()
+        if not len(self.best) or evaluated.scores[row] < self.best.scores[0]:
+            self.best = evaluated[row]
 
 
 @dataclass
@@ -49,15 +70,11 @@ class Landscape:
         """Return the values, with inf where an inequality is broken."""
         evaluator = self.evaluator
         self.reserve(len(points))
-        if not evaluator.constraints:
-            assessment = Assessment(points, evaluator.objective(points), None)
-        else:
-            components = evaluator.components(points) if components is None else components
-            assessment = evaluator.assess(points, components, strict=False)
+        assessment = evaluator.evaluate(points, True, components)
         self.tally.add(assessment)
         if self.tally.best.scores[0] <= complex(0, self.target):
             raise Finished
-        return assessment.values
+        return assessment.evaluated.values
 
     @property
     def finished(self) -> bool:

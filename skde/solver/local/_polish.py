@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult, minimize
 
+from skde.engine._scoring import score_points
 from skde.engine.space._sampling import sample
 from skde.numerics import EPS, Floats
-from skde.solver.evaluation._evaluator import Assessment, Evaluator
+from skde.solver.evaluation._evaluator import Evaluator
 
 from ._landscape import Anchor, Finished, Landscape
 
@@ -203,7 +204,7 @@ def custom_polish(landscape: Landscape, start: Floats, polish: Callable[..., Any
         """Evaluate wherever the user's method asks within the box, as SciPy does."""
         landscape.reserve(2)  # one is kept to check the outcome
         points = box.encode(np.asarray(point, float).reshape(1, -1))
-        value = float(evaluator.objective(points)[0])
+        value = float(evaluator.call("objective", points)[0])
         tally.npoints += 1
         tally.nfailed += value != value
         if value < np.inf and not (seen and seen[0] <= value):
@@ -218,7 +219,7 @@ def custom_polish(landscape: Landscape, start: Floats, polish: Callable[..., Any
         pass
     except BaseException:
         if seen and not evaluator.constraints:  # the run ends here, with the best point seen
-            tally.keep_best(Assessment(seen[1][None], np.array(seen[:1]), None))
+            tally.keep_best(score_points(seen[1][None], np.array(seen[:1])).evaluated)
         raise
     if not isinstance(result, OptimizeResult):
         raise ValueError(

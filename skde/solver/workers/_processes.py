@@ -58,7 +58,8 @@ class Children:
 
     def run(self, job: Job, child: _Child | None = None) -> Reply:
         """Wait for the job's reply, which is packed."""
-        child, reply = child or self.take(), {}
+        child = child or self.take()
+        reply: Reply = {}
         try:
             reply = child.run(job, self.payload, self.timeout or math.inf)
         finally:

@@ -52,7 +52,7 @@ class Auto(Strategy):
     restarts: bool = True
 
     min_size: ClassVar[int] = 4
-    _counts_points: ClassVar[bool] = True
+    counts_points: ClassVar[bool] = True
 
     def default_size(self, dimension: int) -> int:
         return min(max(10, 2 * round(3 * dimension / 2)), 100)
@@ -184,13 +184,13 @@ class Auto(Strategy):
         attempt.descent = attempt.scan = None
         run.memory.restarts.close(run, attempt, outcome, self.restarts)
 
-    def _verdict(self, run: Run) -> Stop | None:
+    def verdict(self, run: Run) -> Stop | None:
         verdict = run.memory.restarts.verdict
         if verdict is None or (run.terms.spend_budget and self.restarts):
             return None
         return Stop[verdict]
 
-    def _is_close_enough(self, run: Run) -> bool:
+    def is_close_enough(self, run: Run) -> bool:
         return False
 
 

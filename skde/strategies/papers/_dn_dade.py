@@ -129,11 +129,11 @@ class DnDADE(Strategy):
             weights = _relative(weights, np.where(by_value, parents.imag, parents.real))
         self._learn_rates(run, run.memory.rates[won], weights)
 
-    def _verdict(self, run: Run) -> Stop | None:
-        return super()._verdict(_without_stragglers(run))
+    def verdict(self, run: Run) -> Stop | None:
+        return super().verdict(_without_stragglers(run))
 
-    def _is_close_enough(self, run: Run) -> bool:
-        return super()._is_close_enough(_without_stragglers(run))
+    def is_close_enough(self, run: Run) -> bool:
+        return super().is_close_enough(_without_stragglers(run))
 
     def _draw_factors(self, run: Run) -> Floats:
         low, high = between(self.mutation, 0), between(self.mutation, 1)

@@ -53,8 +53,8 @@ def test_current_to_pbest_1(kind, elite, used):
 def test_beaten_parents_serve_as_the_last_donor(kind, capacity):
     probe = Probe(kind(archive=capacity / SIZE, initial_recombination=1), copied_units(12))
     probe.step(VALUES - 1)
-    # Every member gives way to a point at the origin, so only archived parents are elsewhere.
-    probe.optimizer.offer(np.zeros((SIZE, 12 * SIZE)), -VALUES)
+    # With every member at the origin, only archived parents are elsewhere.
+    probe.optimizer._search.run.population.points[:] = 0
     trials, _, _ = probe.losses(200)
     assert trials.max() == 0
     assert trials.any(axis=(0, 1)).sum() == 12 * capacity

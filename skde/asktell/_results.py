@@ -1,0 +1,96 @@
+"""Reading results that the caller has evaluated."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from skde.engine._checks import float_array
+from skde.numerics import Floats
+
+
+def read_values(name: str, values: Any, count: int, vector: str | None) -> Floats:
+    """Return a value for each point, or a row for each if they are a `vector` of that name."""
+    table = _read_table(name, values)
+    if vector is None:
+        if table.size != count or table.squeeze().ndim > 1:
+            raise ValueError(
+                f"{name} must have one entry for each of {count} points: {table.shape}"
+            )
+        return table.ravel()
+    if count == 1 and table.ndim == 1:
+        table = table[None]
+    if table.shape == (count,) and np.isnan(table).all():
+        return table
+    if table.ndim != 2 or len(table) != count:
+        raise ValueError(
+            f"{name} must have a row of {vector} for each of {count} points: {table.shape}"
+        )
+    return table
+
+
+def read_violations(name: str, violations: Any, count: int) -> Floats | None:
+    """Return a row of constraint values for each point."""
+    if violations is None:
+        return None
+    table = np.atleast_1d(_read_table(name, violations))
+    if len(table) != count or table.ndim > 2:
+        raise ValueError(f"{name} must have one row for each of {count} points: {table.shape}")
+    return table.reshape(count, -1)
+
+
+def unpack_evaluated(evaluated: Any) -> tuple[Any, ...]:
+    """Check that the argument ``evaluated`` has its two or three parts, and return them."""
+    if not isinstance(evaluated, tuple | list) or len(evaluated) not in (2, 3):
+        raise TypeError(
+            "evaluated must be (X, y) or (X, y, constraint values), with a point in each row of X"
+        )
+    return tuple(evaluated)
+
+
+def holds_rows(values: Any, count: int) -> bool:
+    """Tell whether there are several values for each of `count` points."""
+    table = _read_table("values", values)
+    return table.ndim == 2 and len(table) == count and table.shape[1] > 1
+
+
+def check_alignment(reference: Any, **tables: Any) -> None:
+    """Refuse pandas objects whose labels are in another order than those of `reference`.
+
+    Results are matched by position. With no labels to go by, row numbers must at least ascend.
+    """
+    expected = _labels(reference)
+    for name, table in tables.items():
+        labels = _labels(table)
+        if labels is None:
+            continue
+        if expected is not None:
+            shuffled = len(labels) == len(expected) and not labels.equals(expected)
+            shuffled = shuffled and set(labels) == set(expected)
+        else:
+            shuffled = labels.dtype.kind in "iu" and not labels.is_monotonic_increasing
+        if shuffled:
+            raise ValueError(
+                f"the index of {name} is out of order, but results are matched to points by "
+                "position; put its rows in the points' order, and pass its .to_numpy()"
+            )
+
+
+def _labels(table: Any) -> Any:
+    index = getattr(table, "index", None)
+    return index if hasattr(index, "is_monotonic_increasing") else None
+
+
+def _read_table(name: str, table: Any) -> Floats:
+    """As `float_array`, but None or NaN may stand for a whole row."""
+    if isinstance(table, list | tuple):
+        row = next((row for row in table if np.ndim(row) == 1), None)
+        if row is not None:
+            blank = np.full(len(row), np.nan)
+            table = [blank if _is_blank(entry) else entry for entry in table]
+    return float_array(name, table)
+
+
+def _is_blank(entry: Any) -> bool:
+    return entry is None or (isinstance(entry, float) and entry != entry)

@@ -1,0 +1,165 @@
+"""Steps a strategy through its start and the phases of its generations."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+
+from skde.numerics import Floats
+
+from ._batch import Batch
+from ._history import History, Row
+from ._offers import Offers
+from ._population import WORST, Population
+from ._run import Run
+from ._stop import Stop
+from ._strategy import Phase, Strategy
+from ._tickets import STRAY
+from .persistence._plain import stored
+from .stopping._monitor import within_tolerance
+
+START = 0
+
+
+@stored
+@dataclass(slots=True, eq=False)
+class Position:
+    """Where a search stands. `idle` counts the batches in a row that held nothing new."""
+
+    phase: int = START
+    verdict: str | None = None
+    idle: int = 0
+    F: float = math.nan
+    CR: float = math.nan
+
+
+class Schedule:
+    """Asks the strategy for batches, and gives it their results.
+
+    Attributes
+    ----------
+    strategy : Strategy
+        The one at work: the caller's, or what that chose in `Strategy.suited_to`.
+    """
+
+    def __init__(self, given: Strategy, run: Run) -> None:
+        self._given, self._run = given, run
+        self.position, self.history, self.offers = Position(), History(), Offers()
+        self.employ()
+
+    def employ(self) -> None:
+        self.strategy = strategy = self._given.suited_to(self._run)
+        self.phases = (Phase("start", strategy.start, strategy.settle), *strategy.phases())
+
+    def suit(self) -> None:
+        """Change to another strategy, if what the selection has learned calls for one."""
+        if type(self._given.suited_to(self._run)) is not type(self.strategy):
+            self.employ()
+            if self.position.phase != START:
+                self.settle_anew()
+
+    @np.errstate(all="ignore")
+    def settle_anew(self) -> None:
+        """Go on from the population alone, as if it were the strategy's first batch."""
+        run = self._run
+        for opened in run.tickets.batches:
+            if opened.phase > START:
+                opened.phase = STRAY
+                if opened.ntold:
+                    self.offers.add(opened.so_far()[opened.rows_at(np.flatnonzero(opened.told))])
+        run.memory, self.position.phase, self.position.verdict = SimpleNamespace(), 1, None
+        self.strategy.settle(run, run.population)
+
+    def propose(self) -> tuple[int, Batch] | None:
+        """Return a phase and its batch; None if that ended the generation, or nothing is ready."""
+        run, position = self._run, self.position
+        if not run.box.dimension:
+            return START, Batch(np.empty((1, 0)))
+        concurrent = self.strategy.concurrent and position.phase != START
+        if self.offers.count and (concurrent or position.phase == 1):
+            self._absorb_offers()
+        for phase in range(1 if concurrent else position.phase, len(self.phases)):
+            position.phase = phase
+            batch = self.phases[phase].propose(run)
+            if batch is not None and len(batch.points):
+                if batch.F is not None:
+                    position.F = _mean(batch.F)
+                if batch.CR is not None:
+                    position.CR = _mean(batch.CR)
+                return phase, batch
+        if not concurrent:
+            self._end_generation()
+        return None
+
+    def update(self, phase: int, batch: Batch, evaluated: Population) -> None:
+        run, position = self._run, self.position
+        run.selection.rank(run, evaluated)
+        if phase == START:
+            self._settle(batch, evaluated)
+            return
+        run.batch = batch
+        again = self.phases[phase].update(run, evaluated)
+        if self.strategy.concurrent:
+            if not again:
+                self._end_generation()
+            elif run.terms.tolerances is None:
+                self._judge()
+        elif not again:
+            position.phase += 1
+            if position.phase == len(self.phases):
+                self._end_generation()
+
+    def latest(self) -> Row:
+        """Return the history row for this moment."""
+        run, position = self._run, self.position
+        best = complex(run.best.scores[0]) if len(run.best.scores) else WORST
+        fun = best.imag if best.real == 0 else math.inf
+        return run.generation, run.npoints, fun, position.F, position.CR
+
+    def _absorb_offers(self) -> None:
+        run, foreign = self._run, self.offers.take_all()
+        run.selection.rank(run, foreign)
+        self.strategy.absorb(run, foreign[foreign.order()[: max(1, len(run.population) // 2)]])
+
+    def _settle(self, batch: Batch, evaluated: Population) -> None:
+        """Begin to evolve, or sample afresh while there is nothing to tell points apart by."""
+        run = self._run
+        run.batch = batch
+        self.strategy.settle(run, evaluated)
+        run.monitor.observe(run.population)
+        self._log()
+        finite = np.isfinite(run.best.scores[0])
+        if run.selection.varied or (finite and run.terms.tolerances is not None):
+            self.position.phase = 1
+        else:
+            run.generation += 1
+
+    def _end_generation(self) -> None:
+        self.position.phase = 1
+        self._run.generation += 1
+        self._log()
+        self._judge()
+
+    def _judge(self) -> None:
+        run, tolerances = self._run, self._run.terms.tolerances
+        if tolerances is None:
+            verdict = self.strategy.verdict(run)
+        else:
+            met = min(tolerances) >= 0 and within_tolerance(run.population, *tolerances)
+            verdict = Stop.CONVERGED if met else None
+        verdict = run.selection.judge(run, verdict)
+        self.position.verdict = None if verdict is None else verdict.name
+
+    def _log(self) -> None:
+        run = self._run
+        if not self.strategy.counts_points:
+            run.nit = run.generation
+        if run.terms.history:
+            self.history.add(self.latest())
+
+
+def _mean(values: float | Floats) -> float:
+    return float(values.sum()) / values.size if isinstance(values, np.ndarray) else float(values)

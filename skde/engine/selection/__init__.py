@@ -1,0 +1,5 @@
+"""How evaluated points are compared, and which of them a search recommends."""
+
+from ._scalar import Selection
+
+__all__ = ["Selection"]
