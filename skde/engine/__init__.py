@@ -5,7 +5,7 @@ from ._population import Population
 from ._run import Run
 from ._stop import Stop
 from ._strategy import Phase, Strategy
-from .operators._operators import binomial, draw_donors, midpoint, redraw
+from .operators import binomial, draw_donors, midpoint, redraw
 from .persistence._plain import stored
 from .space._box import Box
 

@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from skde.engine import Box
+from skde.engine import Box, Population
 from skde.engine.operators import (
+    MUTATIONS,
     DonorArchive,
     between,
     binomial,
@@ -18,6 +19,7 @@ from skde.engine.operators import (
     draw_donors,
     lehmer_mean,
     midpoint,
+    mutate,
     normal_rates,
     redraw,
 )
@@ -58,6 +60,15 @@ def test_every_choice_of_donors_is_equally_likely(rng, extra):
         allowed = [[a, b] for a, b in permutations(range(4 + extra), 2) if a < 4 and a != row != b]
         assert pairs.tolist() == allowed
         assert counts == pytest.approx(np.full(len(allowed), 3000 / len(allowed)), rel=0.2)
+
+
+@pytest.mark.parametrize("scheme", MUTATIONS)
+@pytest.mark.parametrize("targets", [slice(2, 5), np.array([7, 0, 7])])
+def test_the_mutants_of_some_targets_are_those_rows_of_all(rng, scheme, targets):
+    population = Population(rng.random((8, 3)), rng.random(8) * 1j)
+    donors = draw_donors(rng, 8, MUTATIONS[scheme])
+    some = mutate(rng, scheme, population, 0.7, donors=donors, targets=targets)
+    assert np.array_equal(some, mutate(rng, scheme, population, 0.7, donors=donors)[targets])
 
 
 def test_differential():

@@ -15,9 +15,9 @@ from ._draws import draw_below, draw_donors
 from ._mutation import differential
 
 
-@stored
+@stored(name="Archive")
 @dataclass(slots=True, eq=False)
-class Archive:
+class DonorArchive:
     """Parents that lost their place, kept as donors for `current_to_pbest`.
 
     Attributes
@@ -29,7 +29,7 @@ class Archive:
     points: Floats
 
     @classmethod
-    def empty(cls, dimension: int) -> Archive:
+    def empty(cls, dimension: int) -> DonorArchive:
         """Return an archive with no points."""
         return cls(np.empty((0, dimension)))
 
@@ -41,9 +41,6 @@ class Archive:
         self.points = np.concatenate([self.points, points])
         if len(self.points) > capacity:
             self.points = self.points[rng.permutation(len(self.points))[:capacity]]
-
-
-DonorArchive = Archive
 
 
 def current_to_pbest(

@@ -13,8 +13,18 @@ from skde.numerics import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
-class SelfAdaptive(Strategy):
-    """jDE's control: each member owns an F and a CR, which a winning trial passes on."""
+class JDE(Strategy):
+    """rand/1/bin in which each member carries its own F and CR.
+
+    Parameters
+    ----------
+    mutation : float or (float, float), default (0.1, 1)
+        The range from which a new F is drawn. A new CR is drawn from (0, 1).
+    initial_mutation, initial_recombination : float, default 0.5 and 0.9
+        Every member's F and CR at the start.
+    mutation_renewal, recombination_renewal : float, default 0.1
+        tau1 and tau2, the chances that a trial uses a new F and a new CR.
+    """
 
     mutation: float | tuple[float, float] = (0.1, 1.0)
     initial_mutation: float = 0.5
@@ -22,6 +32,7 @@ class SelfAdaptive(Strategy):
     mutation_renewal: float = 0.1
     recombination_renewal: float = 0.1
 
+    min_size: ClassVar[int] = 4
     generations: ClassVar[int] = 3000
 
     def __post_init__(self) -> None:
@@ -56,20 +67,3 @@ class SelfAdaptive(Strategy):
 
     def _mutants(self, run: Run, factors: Floats) -> Floats:
         return mutate(run.rng, "rand1", run.population, factors)
-
-
-@dataclass(frozen=True, kw_only=True)
-class JDE(SelfAdaptive):
-    """rand/1/bin in which each member carries its own F and CR.
-
-    Parameters
-    ----------
-    mutation : float or (float, float), default (0.1, 1)
-        The range from which a new F is drawn. A new CR is drawn from (0, 1).
-    initial_mutation, initial_recombination : float, default 0.5 and 0.9
-        Every member's F and CR at the start.
-    mutation_renewal, recombination_renewal : float, default 0.1
-        tau1 and tau2, the chances that a trial uses a new F and a new CR.
-    """
-
-    min_size: ClassVar[int] = 4

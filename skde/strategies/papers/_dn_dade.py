@@ -8,8 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Population, Run, Strategy
-from skde.engine._stop import Stop
+from skde.engine import Batch, Population, Run, Stop, Strategy
 from skde.engine.operators import (
     between,
     binomial,
@@ -108,18 +107,18 @@ class DnDADE(Strategy):
     def propose(self, run: Run) -> Batch:
         rng, memory, points = run.rng, run.memory, run.population.points
         factors = self._draw_factors(run)
-        memory.rates = normal_rates(rng, np.full(len(points), memory.mean), memory.spread)
+        memory.rates = normal_rates(rng, np.full(len(points), memory.mean), memory.spread)  # eq. 10
         if self.scheme == "dnbest":
             mutants = self._toward_dnbest(run, factors)
         else:
-            mutants = mutate(rng, self.scheme, run.population, factors)
-        trials = binomial(rng, points, mutants, memory.rates)
+            mutants = mutate(rng, self.scheme, run.population, factors)  # eq. 3
+        trials = binomial(rng, points, mutants, memory.rates)  # eq. 6
         return Batch(midpoint(run.box, trials, points), factors, memory.rates)
 
     def select(self, run: Run, trials: Population) -> None:
         parents = run.population.scores.copy()
         gains = run.population.gains(trials)
-        won = run.population.replace(trials, ties=False)
+        won = run.population.replace(trials, ties=False)  # eq. 7
         if not (self.adaptive and won.any()):
             return
         weights = gains[won]
@@ -136,6 +135,7 @@ class DnDADE(Strategy):
         return super().is_close_enough(_without_stragglers(run))
 
     def _draw_factors(self, run: Run) -> Floats:
+        """Draw F (eq. 15) around a centre that falls (eq. 16)."""
         low, high = between(self.mutation, 0), between(self.mutation, 1)
         margin = min(self.margin * self.mutation_scale, (high - low) / 2)
         fallen = math.sqrt(run.progress) if self.adaptive else 0.0
@@ -144,10 +144,10 @@ class DnDADE(Strategy):
         return np.fmin(np.fmax(factors, low), high)
 
     def _toward_dnbest(self, run: Run, factors: Floats) -> Floats:
-        """x + F (one of the best dn - x) + F (a - b), where a and b are two further members."""
+        """Eq. 8: x + F (one of the best dn - x) + F (a - b), with two further members a and b."""
         points, size = run.population.points, len(factors)
         share = (math.cos(math.pi * run.progress) + 1) / 4 if self.elite is None else self.elite
-        dn = max(1, math.ceil(round(share * size, 9)))  # 0.07 * 100 is just above 7
+        dn = max(1, math.ceil(round(share * size, 9)))  # eq. 9; 0.07 * 100 is just above 7
         leaders = run.population.order()[draw_below(run.rng, dn, size)]
         donors = draw_donors(run.rng, size, 3)
         a, b = np.where(donors[:2] == leaders, donors[2], donors[:2])
@@ -157,9 +157,9 @@ class DnDADE(Strategy):
         largest = weights.max()
         if largest > 0:
             weights = weights / largest  # so that their sum cannot overflow
-            run.memory.mean = float(weights @ rates / weights.sum())
+            run.memory.mean = float(weights @ rates / weights.sum())  # eqs. 12 and 13
             deviations = rates - run.memory.mean
-            spread = math.sqrt(deviations @ deviations / len(rates))
+            spread = math.sqrt(deviations @ deviations / len(rates))  # eq. 14
             run.memory.spread = max(self.min_spread, spread)
 
 
@@ -175,7 +175,7 @@ def _without_stragglers(run: Run) -> Run:
 
 
 def _relative(gains: Floats, before: Floats) -> Floats:
-    """Return gains as shares of the values before, unless one of those is 0."""
+    """Eq. 11: return gains as shares of the values before, unless one of those is 0."""
     if not before.all():
         return gains
     shares = gains / np.abs(before)

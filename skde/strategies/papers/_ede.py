@@ -1,6 +1,7 @@
 """EDE: Xiang, Meng, An, Li and Gao, "An Enhanced Differential Evolution Algorithm Based on Multiple
 Mutation Strategies", Computational Intelligence and Neuroscience, 2015, article 285730."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -17,6 +18,8 @@ from skde.engine.operators import (
 )
 from skde.engine.settings import FACTOR, FRACTION, choice, flag, read_settings, schedule, whole
 from skde.numerics import Floats, Indices
+
+from ._budget import local_allowance
 
 _MOST_CANDIDATES = 128  # in one batch, so that memory is linear in the dimension
 
@@ -41,7 +44,8 @@ class EDE(Strategy):
     opposition : bool, default True
         Whether to start from the better half of the first points and their opposites.
     perturbation : bool, default True
-        Whether to try a change to each coordinate of the best member in each generation.
+        Whether to try a change to each coordinate of the best member in each generation. If
+        that would take more than a twentieth of ``maxfev``, the coordinates take turns.
     updating : {"deferred", "immediate"}, default "deferred"
         "immediate" is the paper's sequential form, in which every winner acts at once.
         "deferred" evaluates all trials together, then all changes, then the union of the changes
@@ -77,6 +81,7 @@ class EDE(Strategy):
         return 20
 
     def start(self, run: Run) -> Batch:
+        """Propose the first members and their opposites: the paper's algorithm 1."""
         box, points = run.box, run.first_members()
         if not self.opposition:
             return Batch(points)
@@ -96,7 +101,7 @@ class EDE(Strategy):
             self._draw_generation(run)
         rows = slice(memory.row, memory.row + 1 if self.updating == "immediate" else None)
         pbest = points.take(run.population.order()[memory.ranks[rows]], axis=0)
-        base = np.where(memory.current[rows], points[rows], pbest)
+        base = np.where(memory.current[rows], points[rows], pbest)  # eqs. 5 and 6
         mutants = differential(base, self.mutation, points, memory.donors[:, rows])
         trials = np.where(memory.mask[rows], mutants, points[rows])
         return Batch(redraw(run.rng, run.box, trials), self.mutation, self.recombination)
@@ -108,7 +113,7 @@ class EDE(Strategy):
 
     def _draw_generation(self, run: Run) -> None:
         rng, memory, size = run.rng, run.memory, len(run.population)
-        memory.current = rng.random((size, 1)) < between(self.current_chance, run.progress)
+        memory.current = rng.random((size, 1)) < between(self.current_chance, run.progress)  # eq. 7
         memory.ranks = draw_below(rng, min(self.elite, size), size)
         memory.donors = draw_donors(rng, size, 2)
         memory.mask = binomial_mask(rng, run.population.points.shape, self.recombination)
@@ -118,13 +123,15 @@ class EDE(Strategy):
         memory, best = run.memory, run.population.best_row()
         if memory.union is not None:
             return Batch(memory.union)
-        columns = np.arange(memory.column, min(memory.column + _MOST_CANDIDATES, run.box.dimension))
+        turn = self._turn(run)
+        end = min((memory.column // turn + 1) * turn, run.box.dimension)
+        columns = np.arange(memory.column, min(memory.column + _MOST_CANDIDATES, end))
         points = run.population.points[best : best + 1].repeat(len(columns), axis=0)
         points[columns - memory.column, columns] = self._new_coordinates(run, best, columns)
         return Batch(redraw(run.rng, run.box, points), sequential=self.updating == "immediate")
 
     def _new_coordinates(self, run: Run, best: int, j: Indices) -> Floats:
-        """x[n] or x[j], plus (2u - 1)(x[n] - other[n]), with n's range mapped onto j's."""
+        """x[n] (eq. 8) or x[j] (eq. 9), plus (2u - 1)(x[n] - other[n]), in the units of j."""
         rng, box, points = run.rng, run.box, run.population.points
         x, n = points[best], draw_below(rng, box.dimension, len(j))
         others = draw_below(rng, len(points) - 1, len(j))
@@ -133,7 +140,7 @@ class EDE(Strategy):
         steps = rng.uniform(-1, 1, len(j)) * (x[n] - points[others, n]) * ratio
         # In this order the copy is exact where the ranges are equal.
         copies = x[n] * ratio + (box.lower[j] - box.lower[n] * ratio)
-        copied = rng.random(len(j)) < between(self.copy_chance, run.progress)
+        copied = rng.random(len(j)) < between(self.copy_chance, run.progress)  # eq. 10
         return np.where(copied, copies, x[j]) + steps
 
     def _keep_best_change(self, run: Run, tried: Population) -> bool:
@@ -149,4 +156,8 @@ class EDE(Strategy):
         if len(helped) > 1:
             memory.union = tried.points[row : row + 1].copy()
             memory.union[0, first + helped] = tried.points[helped, first + helped]
-        return memory.union is not None or memory.column > 0
+        return memory.union is not None or memory.column % self._turn(run) > 0
+
+    def _turn(self, run: Run) -> int:
+        """Return how many coordinates to perturb in a generation: all, if the budget allows."""
+        return math.ceil(min(run.box.dimension, local_allowance(run)))

@@ -3,17 +3,22 @@ Journal of Intelligent & Fuzzy Systems."""
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
 
 from skde.engine import Population, Run
 from skde.engine.operators import differential, draw_donors
 from skde.engine.settings import FRACTION, flag, read_settings, real
 from skde.numerics import Floats
-from skde.strategies.baselines._jde import SelfAdaptive
+from skde.strategies.baselines import JDE
 
 
 @dataclass(frozen=True, kw_only=True)
-class MDE(SelfAdaptive):
+class MDE(JDE):
     """best/2 with jDE's control, around a guide that is mutated when the population converges.
+
+    The control is the paper's eqs. 7 and 8, the crossover eq. 6 and the selection eq. 9.
 
     Parameters
     ----------
@@ -36,6 +41,8 @@ class MDE(SelfAdaptive):
     guide_spread: float = 0.5
     persistent: bool = False
 
+    min_size: ClassVar[int] = 5
+
     def __post_init__(self) -> None:
         super().__post_init__()
         read_settings(
@@ -44,37 +51,44 @@ class MDE(SelfAdaptive):
 
     def settle(self, run: Run, evaluated: Population) -> None:
         super().settle(run, evaluated)
-        run.memory.guide = evaluated[evaluated.best_row()]
+        _reset_guide(run)
 
     def select(self, run: Run, trials: Population) -> None:
+        new_best = _has_new_best(run, trials)
         super().select(run, trials)
-        _follow_best(run, always=not self.persistent)
+        if new_best or not self.persistent:
+            _reset_guide(run)
         rng = run.rng
-        if rng.random() < self.guide_chance and _degree(run.population) < self.threshold:
-            run.memory.guide.points *= rng.normal(1, self.guide_spread, run.box.dimension)
+        if rng.random() < self.guide_chance and _degree(run.population) < self.threshold:  # eq. 12
+            run.memory.guide.points *= rng.normal(1, self.guide_spread, run.box.dimension)  # eq. 13
 
     def absorb(self, run: Run, foreign: Population) -> None:
+        new_best = _has_new_best(run, foreign)
         super().absorb(run, foreign)
-        _follow_best(run, always=False)
+        if new_best:
+            _reset_guide(run)
 
     def _mutants(self, run: Run, factors: Floats) -> Floats:
+        """Eq. 4, with the guide for the best member."""
         a, b, c, d = draw_donors(run.rng, len(factors), 4)
         return differential(run.memory.guide.points, factors, run.population.points, (a, b), (c, d))
 
 
-def _follow_best(run: Run, *, always: bool) -> None:
-    """Reset the guide. It is never evaluated: its score is that of the member it came from."""
-    best = run.population.best_row()
-    if always or run.population.scores[best] < run.memory.guide.scores[0]:
-        run.memory.guide = run.population[best : best + 1].copy()
+def _has_new_best(run: Run, newcomers: Population) -> bool:
+    return bool((newcomers.scores < run.population.scores[run.population.best_row()]).any())
+
+
+def _reset_guide(run: Run) -> None:
+    """Only the guide's point is used: scores of different updates need not be comparable."""
+    run.memory.guide = run.population[run.population.best_row()]
 
 
 def _degree(population: Population) -> float:
-    """Return the convergence degree; inf while any member has failed or is infeasible."""
-    gaps = population.values - population.values.min()  # so that equal values give exactly 0
-    total = gaps.sum()
-    if not math.isfinite(total) or population.violations.any():
+    """Eqs. 10 and 11: the convergence degree, as if all members were like the feasible ones."""
+    values = population.values[(population.violations == 0) & np.isfinite(population.values)]
+    if len(values) < 2:
         return math.inf
-    deviations = gaps - total / len(gaps)
+    gaps = values - values.min()  # so that equal values give exactly 0
+    deviations = gaps - gaps.sum() / len(gaps)
     deviations /= deviations.max() or 1.0
-    return math.sqrt(deviations @ deviations)
+    return math.sqrt(deviations @ deviations * (len(population) / len(values)))

@@ -21,6 +21,9 @@ from skde.engine.settings import (
 )
 from skde.numerics import Indices
 
+from ._budget import Default, count, fitted, local_allowance
+
+_LOCAL_STEPS = Default(100)
 _SMALLEST_GROUP = 4  # a target and three donors
 _STEPS_AHEAD = 50  # drawn at once in the sequential form; a success discards the rest
 
@@ -32,7 +35,8 @@ class MPDLSDE(Strategy):
     Parameters
     ----------
     groups : int, default 3
-        The number of sub-populations. Fewer are used if each would not have four members.
+        The number of sub-populations. Fewer are used if each would not have four members, or
+        three if ``maxfev`` is below 4000.
     schemes : str or sequence of str, default "mixed"
         The mutation of each group in turn: "rand1", "best1", or "mixed", which picks one of the
         two for each trial.
@@ -44,6 +48,7 @@ class MPDLSDE(Strategy):
         CR.
     local_steps : int, default 100
         The random steps that the local search tries in each generation; 0 switches it off.
+        Unless given, they take at most a twentieth of ``maxfev``.
     local_batch : int, default 10
         The steps tried at once, each in both directions. 1 is the sequential form, which tries
         the opposite direction only after a failure.
@@ -60,7 +65,7 @@ class MPDLSDE(Strategy):
     best_chance: float = 0.5
     mutation: float | tuple[float, float] = (0.0, 1.0)
     recombination: float = 0.9
-    local_steps: int = 100
+    local_steps: int = _LOCAL_STEPS
     local_batch: int = 10
     radius: float = 0.1
     shrink: float = 0.5
@@ -77,7 +82,7 @@ class MPDLSDE(Strategy):
             best_chance=FRACTION,
             mutation=interval(FACTOR),
             recombination=FRACTION,
-            local_steps=whole(0),
+            local_steps=count(0),
             local_batch=whole(1),
             radius=FRACTION,
             shrink=FRACTION,
@@ -100,27 +105,31 @@ class MPDLSDE(Strategy):
         rng, size = run.rng, len(run.population)
         run.population = run.population[rng.permutation(size)]  # groups are runs of rows
         points = run.population.points
-        groups = zip(self._groups(size), cycle(self.schemes))
+        groups = zip(self._groups(run), cycle(self.schemes))
         base, b, c = np.concatenate([self._draw_rows(run, *group) for group in groups], axis=1)
         factors = between(self.mutation, rng.random(size))
-        mutants = differential(points.take(base, axis=0), factors, points, (b, c))
-        trials = binomial(rng, points, mutants, self.recombination)
+        mutants = differential(points.take(base, axis=0), factors, points, (b, c))  # eq. 9
+        trials = binomial(rng, points, mutants, self.recombination)  # eq. 7
         return Batch(redraw(rng, run.box, trials), factors, self.recombination)
 
     def select(self, run: Run, trials: Population) -> None:
         memory = run.memory
-        run.population.replace(trials, ties=False)
+        run.population.replace(trials, ties=False)  # eq. 8
         memory.best, memory.improved = run.population.best_row(), False
         centre = run.population.points[memory.best]
+        steps = fitted(self.local_steps, local_allowance(run) / 2)
         # Once the radius is lost in rounding, every step would evaluate the centre again.
-        memory.steps = self.local_steps if (centre + memory.radius != centre).any() else 0
+        memory.steps = steps if (centre + memory.radius != centre).any() else 0
 
-    def _groups(self, size: int) -> list[slice]:
-        count = min(self.groups, size // _SMALLEST_GROUP)
-        return [slice(*ends) for ends in pairwise(size * k // count for k in range(count + 1))]
+    def _groups(self, run: Run) -> list[slice]:
+        # The few members that a short budget allows are split even if targets must be donors too.
+        short = local_allowance(run) < 2 * _LOCAL_STEPS
+        size, smallest = len(run.population), _SMALLEST_GROUP - 1 if short else _SMALLEST_GROUP
+        groups = min(self.groups, size // smallest)
+        return [slice(*ends) for ends in pairwise(size * k // groups for k in range(groups + 1))]
 
     def _draw_rows(self, run: Run, group: slice, scheme: str) -> Indices:
-        """Return the base and the two donors of each member of a group."""
+        """Return the base and the two donors of each member of a group, for eq. 9."""
         scores = run.population.scores[group]
         chance = {"mixed": self.best_chance, "rand1": 0.0, "best1": 1.0}[scheme]
         rows = draw_donors(run.rng, len(scores), 3)
@@ -128,12 +137,13 @@ class MPDLSDE(Strategy):
         return rows + group.start
 
     def _propose_steps(self, run: Run) -> Batch | None:
+        """The dynamic local search of section 3.3, for which the paper has no equation."""
         memory, sequential = run.memory, self.local_batch == 1
         if not memory.steps:
             self._end_generation(run)
             return None
-        count = min(memory.steps, _STEPS_AHEAD if sequential else self.local_batch)
-        steps = run.rng.uniform(-1, 1, (count, run.box.dimension))
+        pairs = min(memory.steps, _STEPS_AHEAD if sequential else self.local_batch)
+        steps = run.rng.uniform(-1, 1, (pairs, run.box.dimension))
         steps *= memory.radius
         points = steps.repeat(2, axis=0)
         points[1::2] *= -1
@@ -152,7 +162,7 @@ class MPDLSDE(Strategy):
         memory, population = run.memory, run.population
         if not memory.improved:
             memory.radius *= self.shrink
-        if self.migration:
-            groups = self._groups(len(population))
+        if self.migration:  # section 3.1
+            groups = self._groups(run)
             worst = [group.start + population.scores[group].argmax() for group in groups]
             population[worst] = population[memory.best]

@@ -19,9 +19,12 @@ from skde.engine.settings import (
     read_settings,
     real,
     schedule,
-    whole,
 )
 from skde.numerics import Floats, Indices
+
+from ._budget import Default, count, fitted
+
+_FEWEST_PERIODS = 5  # of stagnation, that a budget has room for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,8 @@ class NMSIDE(Strategy):
         CR follows this power of the share of the budget that is spent.
     stagnation : int or None, default 5
         ST. A member that loses this many times in a row moves halfway to the best one. None
-        switches that off.
+        switches that off. Unless given, it is at most a fifth of the generations that ``maxfev``
+        pays for.
     scheme : {"prbest", "rand1", "best1", "currenttorand1", "currenttobest1"}, default "prbest"
         The mutation. The last four are the paper's ablations.
     """
@@ -52,7 +56,7 @@ class NMSIDE(Strategy):
     mutation: float | tuple[float, float] = (0.2, 0.9)
     recombination: float | tuple[float, float] = (0.3, 0.9)
     exponent: float = 0.25
-    stagnation: int | None = 5
+    stagnation: int | None = Default(5)
     scheme: str = "prbest"
 
     min_size: ClassVar[int] = 4
@@ -66,7 +70,7 @@ class NMSIDE(Strategy):
             mutation=interval(FACTOR),
             recombination=schedule(FRACTION),
             exponent=real(0),
-            stagnation=optional(whole(1)),
+            stagnation=optional(count(1)),
             scheme=choice("prbest", "rand1", "best1", "currenttorand1", "currenttobest1"),
         )
 
@@ -82,26 +86,26 @@ class NMSIDE(Strategy):
 
     def propose(self, run: Run) -> Batch:
         rng, population = run.rng, run.population
-        rate = between(self.recombination, run.progress**self.exponent)
-        factors = between(self.mutation, rng.random(len(population)))
+        rate = between(self.recombination, run.progress**self.exponent)  # eq. 10
+        factors = between(self.mutation, rng.random(len(population)))  # eq. 9
         if self.scheme == "prbest":
             mutants = self._toward_prbest(rng, population, factors)
         else:
-            mutants = mutate(rng, self.scheme, population, factors)
-        trials = binomial(rng, population.points, mutants, rate)
+            mutants = mutate(rng, self.scheme, population, factors)  # eqs. 1 to 4
+        trials = binomial(rng, population.points, mutants, rate)  # eq. 5
         return Batch(redraw(rng, run.box, trials), factors, rate)
 
     def select(self, run: Run, trials: Population) -> None:
         run.memory.losses += 1
-        run.memory.losses[run.population.replace(trials)] = 0
+        run.memory.losses[run.population.replace(trials)] = 0  # eq. 6
 
     def absorb(self, run: Run, foreign: Population) -> None:
-        before = run.population.scores.copy()
+        before = run.population.points.copy()
         super().absorb(run, foreign)
-        run.memory.losses[run.population.scores != before] = 0
+        run.memory.losses[(run.population.points != before).any(axis=1)] = 0
 
     def _toward_prbest(self, rng: Generator, population: Population, factors: Floats) -> Floats:
-        """x + F (prbest - x) + F (one of the better half - one of the worse half)."""
+        """Eq. 7: x + F (prbest - x) + F (one of the better half - one of the worse half)."""
         size, ranked, points = len(population), population.order(), population.points
         subset, half = max(1, round(self.subset * size)), size // 2
         ranks = _best_ranks(rng, size, subset, size if self.per_target else 1)
@@ -111,22 +115,27 @@ class NMSIDE(Strategy):
         return differential(points, factors, points, (prbest, np.arange(size)), (better, worse))
 
     def _propose_rescue(self, run: Run) -> Batch | None:
+        """Eq. 8: move the stalled members halfway to the best."""
         if self.stagnation is None:
             return None
         memory, points, best = run.memory, run.population.points, run.population.best_row()
-        stalled = memory.losses >= self.stagnation
+        generations = run.terms.maxfev / len(points)
+        stalled = memory.losses >= fitted(self.stagnation, generations / _FEWEST_PERIODS)
         memory.losses[stalled] = 0
         stalled[best] = False
         memory.rescued = stalled.nonzero()[0]
         return Batch(0.5 * (points.take(memory.rescued, axis=0) + points[best]))
 
     def _keep_rescued(self, run: Run, moved: Population) -> None:
-        run.population[run.memory.rescued] = moved
+        # An infeasible point may have no value either, but it has a violation to be ranked by.
+        infeasible = (moved.violations > 0) & (moved.violations < np.inf)
+        answered = infeasible | (moved.values < np.inf)
+        run.population[run.memory.rescued[answered]] = moved[answered]
 
 
-def _best_ranks(rng: Generator, size: int, subset: int, count: int) -> Indices:
-    """Draw the best rank in each of `count` random subsets, without forming the subsets."""
+def _best_ranks(rng: Generator, size: int, subset: int, draws: int) -> Indices:
+    """Draw the best rank in each of `draws` random subsets, without forming the subsets."""
     remaining = np.arange(size, subset, -1)
     # The chance that a subset holds none of the best 1, 2, ... members.
     misses = (1 - subset / remaining).cumprod()
-    return (-misses).searchsorted(-rng.random(count))
+    return (-misses).searchsorted(-rng.random(draws))

@@ -76,11 +76,17 @@ def test_the_convergence_degree(values, degree):
 
 
 @pytest.mark.parametrize(("value", "violation"), [(np.nan, 0), (5, 1)])
-def test_a_failed_or_infeasible_member_means_not_converged(value, violation):
-    probe = guide_probe(np.r_[VALUES[:-1], value], np.r_[np.zeros(SIZE - 1), violation])
+@pytest.mark.parametrize(
+    ("known", "threshold", "fires"),
+    [([1, 2, 3, 4, 5], 2.23, False), ([1, 2, 3, 4, 5], 2.24, True), ([1], 99, False)],
+)
+def test_the_degree_is_judged_by_the_feasible_members(value, violation, known, threshold, fires):
+    others = SIZE - len(known)  # five even steps give sqrt(2.5), so ten such members sqrt(5)
+    violations = [0] * len(known) + [violation] * others
+    probe = guide_probe(known + [value] * others, violations, threshold=threshold)
     probe.ask()
     probe.tell(LOSS, np.full(SIZE, 2))
-    assert np.array_equal(probe.ask()[0], MEMBERS[BEST])
+    assert (probe.ask()[0] != MEMBERS[0]).any() == fires
 
 
 def test_persistent_factors_compound_until_there_is_a_new_best():

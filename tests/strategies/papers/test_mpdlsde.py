@@ -26,6 +26,13 @@ def test_donors_come_from_the_targets_group(size, groups):
     assert np.array_equal(used, (group[:, None] == group) & ~np.eye(size, dtype=bool))
 
 
+def test_a_short_budget_allows_groups_of_three():
+    probe = Probe(MPDLSDE(local_steps=0), maxfev=100)
+    probe.step()
+    probe.ask()
+    assert (probe.members.values == 1).sum() == 1 + 3  # the best, and a migrant in each group
+
+
 def test_the_groups_are_drawn_anew_in_each_generation():
     assert len({frozenset(values[:22]) for _, values in grouped(66, 10)}) == 10
 

@@ -72,6 +72,14 @@ def test_stalled_members_move_halfway_to_the_best_whatever_their_value():
         assert np.array_equal(probe.members.values, np.where(others, 50, 1))
 
 
+def test_a_member_stays_if_its_rescue_fails_but_not_if_it_is_infeasible():
+    probe = Probe(NMSIDE(stagnation=1))
+    probe.step()
+    moved = probe.ask()
+    probe.tell([np.nan, np.inf, *[50] * 7], [0, 1, *[0] * 7])
+    assert np.array_equal(probe.members.points[:2], [UNITS[0], moved[1]])
+
+
 def test_a_tie_or_a_newcomer_starts_the_count_again():
     probe = Probe(NMSIDE(stagnation=2))
     probe.step()
