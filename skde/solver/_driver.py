@@ -141,10 +141,10 @@ class Driver:
         return bool(len(self._run.best) or evaluator.constraints or evaluator.unfinished())
 
     def _standing(self) -> tuple[int, float]:
-        tally = self._steps.under_way()
-        known = self._run.best.join(tally.best)
+        found, count = self._steps.under_way()
+        known = self._run.best.join(found)
         best = known.values[known.violations == 0].min(initial=math.inf)
-        return self._run.npoints + tally.npoints, float(best)
+        return self._run.npoints + count, float(best)
 
     def _save(self, last: bool) -> None:
         if self._checkpoint is not None and not self._steps.shield.up:
