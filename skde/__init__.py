@@ -8,6 +8,7 @@ from skde._moved import forward_old_paths
 from skde.asktell._optimizer import Optimizer
 from skde.solver._api import differential_evolution
 from skde.solver._callables import dn_dade, ede, mde, minimize_method, mpdlsde, nmside
+from skde.solver._front import pareto_front
 
 if TYPE_CHECKING:
     from skde.tuning.optuna._sampler import DESampler
@@ -25,6 +26,7 @@ __all__ = [
     "minimize_method",
     "mpdlsde",
     "nmside",
+    "pareto_front",
     "strategies",
 ]
 

@@ -1,0 +1,148 @@
+"""Sets of objective vectors, one in each row and all minimized. Their units never matter."""
+
+import moocore
+import numpy as np
+from scipy.spatial import KDTree
+
+from skde.numerics import Floats, Indices
+
+__all__ = ["contributions", "layered_ranks", "scaled", "thin", "volume_gain"]
+
+_REFERENCE = 1.1  # of the hypervolume, where a front spans 0 to 1
+_MOST_EXACT = 3  # objectives; with more, hypervolumes take too long
+_MOST_PAIRS = 1 << 16  # compared at once
+_DIRECTIONS = 4096  # of an estimated hypervolume
+
+
+@np.errstate(all="ignore")
+def scaled(values: Floats, front: Floats | None = None) -> Floats:
+    """Map each objective to a range of 0 to 1.
+
+    Parameters
+    ----------
+    values : ndarray of shape (count, M)
+        Finite objective vectors.
+    front : ndarray of shape (others, M), optional
+        The vectors whose range counts, if not `values`.
+
+    Returns
+    -------
+    ndarray of shape (count, M)
+        Where the range is one number, that becomes 0, and all above it is far off.
+    """
+    columns = np.ascontiguousarray((values if front is None else front).T) / 2  # cannot overflow
+    low, high = columns.min(axis=1), columns.max(axis=1)
+    return np.clip((values / 2 - low) / np.maximum(high - low, 5e-324), -1e9, 1e9)
+
+
+def contributions(unit: Floats) -> Floats:
+    """Return what a front would lose with each of its points.
+
+    Parameters
+    ----------
+    unit : ndarray of shape (count, M)
+        Vectors from `scaled`, of which none dominates another.
+
+    Returns
+    -------
+    ndarray of shape (count,)
+        The hypervolume that only this point covers. With more than three objectives it is the
+        least distance by which the point leads another, counting only the objectives in which it
+        does: the shift-based density of Li, Yang and Liu (2014).
+    """
+    count, width = unit.shape
+    if width <= _MOST_EXACT:
+        return np.asarray(moocore.hv_contributions(unit, ref=np.full(width, _REFERENCE)))
+    columns, least = np.ascontiguousarray(unit.T, np.float32), np.empty(count)
+    step = max(1, _MOST_PAIRS // count)
+    for first in range(0, count, step):
+        own = columns[:, first : first + step, None]
+        leads = np.zeros((own.shape[1], count), np.float32)
+        for column, value in zip(columns, own):
+            lead = np.maximum(column, value)
+            lead -= value
+            leads += np.square(lead, out=lead)
+        np.fill_diagonal(leads[:, first:], width)
+        least[first : first + step] = leads.min(axis=1)
+    return np.sqrt(least)
+
+
+def layered_ranks(values: Floats) -> Floats:
+    """Rank vectors by non-dominated sorting, and within a layer by `contributions`.
+
+    Parameters
+    ----------
+    values : ndarray of shape (count, M)
+        Finite objective vectors.
+
+    Returns
+    -------
+    ndarray of shape (count,)
+        From 0.5 to 1 for the vectors that none dominates, 1.5 to 2 for the next layer, and so on.
+    """
+    layers = moocore.pareto_rank(values)
+    ranks = layers + 0.5
+    for layer in np.flatnonzero(np.bincount(layers) > 2):
+        rows = np.flatnonzero(layers == layer)
+        worth = contributions(scaled(values[rows]))
+        # Rounded, so that a change of units cannot decide a tie.
+        ranks[rows] += 0.5 - 0.5 * (worth / (worth.max() or 1.0)).round(9)
+    return ranks
+
+
+def thin(values: Floats, size: int) -> Indices:
+    """Choose a well-spread part of a front, with the best point for each objective if that fits.
+
+    Parameters
+    ----------
+    values : ndarray of shape (count, M)
+        Distinct vectors, of which none dominates another.
+    size : int
+        The most rows to keep.
+
+    Returns
+    -------
+    ndarray of int
+        The rows, in ascending order.
+    """
+    rows, width = np.arange(len(values)), values.shape[1]
+    if len(rows) <= size:
+        return rows
+    unit = scaled(values)
+    while (excess := len(rows) - size) > 0:
+        left = unit[rows]
+        worth = contributions(left)
+        if size >= width:
+            worth[left.argmin(axis=0)] = np.inf
+        order = worth.argsort(kind="stable")
+        places, weak = order.argsort(), order[: max(1, min(excess, len(rows) // 3))]
+        # Many go at once, but no two neighbours: each may be all that made the other dispensable.
+        near = KDTree(left).query(left[weak], min(len(rows), 2 * min(width, 3) - 1))[1]
+        rows = np.delete(rows, weak[places[weak] <= places[near].min(axis=1)])
+    return rows
+
+
+def volume_gain(earlier: Floats, later: Floats) -> float:
+    """Return the share of a front's hypervolume that an earlier front did not have.
+
+    Parameters
+    ----------
+    earlier, later : ndarray of shape (count, M)
+        The fronts. The range of the later one sets the scale.
+
+    Returns
+    -------
+    float
+        At most 1. With more than three objectives it is an estimate.
+    """
+    return 1 - _volume(scaled(earlier, later)) / _volume(scaled(later))
+
+
+def _volume(unit: Floats) -> float:
+    reference = np.full(unit.shape[1], _REFERENCE)
+    inside = unit[(unit < reference).all(axis=1)]
+    if not len(inside):
+        return 0.0
+    if unit.shape[1] <= _MOST_EXACT:
+        return float(moocore.hypervolume(inside, ref=reference))
+    return float(moocore.hv_approx(inside, ref=reference, nsamples=_DIRECTIONS))
