@@ -2,17 +2,22 @@
 
 import argparse
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from skde.benchmark.papers._papers import PAPERS
 from skde.benchmark.papers._reproduce import SHIFTED
+from skde.benchmark.problems._spoiling import LEVELS
+from skde.benchmark.timing._workers import MODES, POOLS
 
 _NEGATIVE = re.compile(r"-(\.?\d|inf)")
 TOPICS = ("problems", "solvers", "papers")
 _EXAMPLES = """examples:
   %(prog)s compare model.py:misfit --bounds 0:10 -5:5 --solvers auto jade scipy --out mine
   %(prog)s compare bbob --dimension 5 --instances 1 2 3 --budget 200D --runs 1
+  %(prog)s compare constrained --returned --spoil digits --budget 100D --solvers auto scipy
+  %(prog)s compare fits --solvers auto auto:residuals=True least_squares
   %(prog)s reproduce nmside --runs 2 --out nmside"""
 
 
@@ -47,9 +52,17 @@ def _add_pictures(parser: argparse.ArgumentParser) -> None:
 def _add_compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("problems", nargs="+", metavar="PROBLEM", help="a name, a suite, or module:function")
-    add("--solvers", nargs="+", metavar="NAME", help="default: auto, five others and SciPy")
+    add(
+        "--solvers",
+        nargs="+",
+        metavar="NAME",
+        help="options may follow a name, as in auto:batch_size=64,polish=False "
+        "(default: auto and some rivals)",
+    )
     add("--dimension", type=int, help="the number of variables (default 10)")
     add("--instances", nargs="+", type=int, default=[1], metavar="N", help="default 1")
+    add("--spoil", metavar="KIND[:LEVEL]", help=f"what solvers see: {', '.join(LEVELS)}")
+    add("--returned", action="store_true", help="one call gives the value and the constraints")
     add(
         "--budget",
         default="usual",
@@ -70,6 +83,14 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
         help="each variable's, or one for all with --dimension",
     )
     add("--vectorized", action="store_const", const=True, help="it also takes a column per point")
+    add("--residuals", action="store_const", const=True, help="it returns the residuals of a fit")
+    add(
+        "--reference",
+        nargs="+",
+        type=float,
+        metavar="WORST",
+        help="it returns several objectives, and these are their worst values of interest",
+    )
     add("--optimum", type=float, help="its best known value")
     add("--threshold", type=float, help="the error that counts as solved (default 1e-8)")
 
@@ -84,6 +105,24 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     add("--shifted", choices=SHIFTED, default="main", help="who also runs with a moved optimum")
     add("--budget-share", type=float, default=1.0, help="less than 1 for a quick look")
     _add_running(parser, "default PAPER-results")
+
+
+def _add_workers(parser: argparse.ArgumentParser) -> None:
+    add = partial(parser.add_argument, default=argparse.SUPPRESS)
+    add("workers", nargs="+", type=int, help="the numbers of workers to try, such as 16 64")
+    add("--pool", choices=POOLS, help="default threads")
+    add("--modes", nargs="+", choices=MODES, help="default: all")
+    add("--problems", nargs="+", metavar="NAME", help="default: Rosenbrock's and Ackley's")
+    add("--dimension", type=int, help="the number of variables (default 4)")
+    add("--error", type=float, help="the target's distance from the optimum (default 1e-3)")
+    add("--seconds", type=float, help="the mean run time of a point (default 0.1)")
+    add("--sigma", type=float, help="the deviation of its logarithm (default 0.8)")
+    add("--limit", type=float, help="give up after this many mean run times (default 1000)")
+    add("--runs", type=int, help="on each problem (default 3)")
+    add("--seed", type=int, help="the seed of the first run (default 0)")
+    add("--out", type=Path, metavar="DIR", default=None, help="for workers.csv and workers.png")
+    add("--quiet", action="store_true", default=False, help="show no progress bar")
+    _add_pictures(parser)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -111,4 +150,5 @@ def build_parser() -> argparse.ArgumentParser:
     overhead = command("overhead", "measure the CPU time for each point, beside SciPy")
     overhead.add_argument("strategies", nargs="*", help="default: the same six calls to both")
     overhead.add_argument("--repeats", type=int, default=5, help="keep the least of this many (5)")
+    _add_workers(command("workers", "measure the time to a target on workers that sleep"))
     return parser

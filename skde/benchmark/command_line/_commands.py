@@ -13,25 +13,20 @@ import skde
 from skde.benchmark._optional import require
 from skde.benchmark.papers._papers import PAPERS
 from skde.benchmark.papers._reproduce import reproduce
-from skde.benchmark.problems._catalog import (
-    MAX_DIMENSION,
-    TuningTask,
-    gather,
-    import_function,
-    plain_name,
-    suites,
-)
-from skde.benchmark.problems._problem import Problem
+from skde.benchmark.problems._catalog import plain_name, suites
+from skde.benchmark.reporting._drawing import grid, save
 from skde.benchmark.reporting._report import report
+from skde.benchmark.reporting._workers_plot import plot_workers
 from skde.benchmark.results._results import Results
-from skde.benchmark.results._tables import Table, as_text
+from skde.benchmark.results._tables import Table, as_text, write_csv
 from skde.benchmark.running._compare import compare
-from skde.benchmark.running._solvers import PEERS, TUNING_PEERS, Solver
+from skde.benchmark.running._peers import PEERS, TUNING_PEERS
 from skde.benchmark.timing._overhead import measure_overhead
+from skde.benchmark.timing._workers import measure_workers
 
 from ._arguments import TOPICS, build_parser
+from ._loading import USUAL_DIMENSION, read_problems, read_solvers
 
-_USUAL_DIMENSION = 10
 _MOST_ROWS_SHOWN = 60
 _FEW_RUNS = 10
 _PAPER_COLUMNS = [
@@ -68,59 +63,17 @@ def _list(arguments: Namespace) -> None:
             _show_group(title, names)
 
 
-def _refuse_own_options(arguments: Namespace, reason: str) -> None:
-    for name in "bounds", "vectorized", "optimum", "threshold":
-        if getattr(arguments, name) is not None:
-            raise ValueError(f"--{name} cannot be used: {reason}")
-
-
-def _own_problem(reference: str, arguments: Namespace) -> Problem:
-    function = import_function(reference)
-    if isinstance(function, Problem):
-        _refuse_own_options(arguments, f"{reference} is a Problem, which has its own")
-        return function
-    if not arguments.bounds:
-        raise ValueError(f"{reference} needs --bounds, such as --bounds 0:10 -5:5")
-    bounds, dimension = arguments.bounds, arguments.dimension
-    if dimension is not None and len(bounds) not in (1, dimension):
-        raise ValueError(f"--dimension is {dimension}, but --bounds has {len(bounds)} pairs")
-    if dimension is not None and not 1 <= dimension <= MAX_DIMENSION:
-        raise ValueError(f"--dimension must be from 1 to {MAX_DIMENSION}, got {dimension}")
-    if arguments.threshold is not None and arguments.optimum is None:
-        raise ValueError("--threshold is a distance from the optimum, so it needs --optimum")
-    return Problem(
-        reference,
-        function,
-        bounds * (dimension or 1) if len(bounds) == 1 else bounds,
-        vectorized=bool(arguments.vectorized),
-        optimum=arguments.optimum,
-        threshold=Problem.threshold if arguments.threshold is None else arguments.threshold,
-    )
-
-
-def _problems(arguments: Namespace) -> list[Any]:
-    names = arguments.problems
-    if not any(":" in name for name in names):
-        _refuse_own_options(arguments, "it is for module:function only, such as model.py:misfit")
-    return [_own_problem(name, arguments) if ":" in name else name for name in names]
-
-
-def _usual_solvers(first_problem: Any) -> list[str]:
-    if isinstance(first_problem, str) and isinstance(gather(first_problem, 2, [1])[0], TuningTask):
-        return ["auto", "tpe", "random"]
-    return ["auto", "lshade", "jade", "nmside", "ede", "best1bin", "scipy"]
-
-
 def _compare(arguments: Namespace) -> None:
     if arguments.out and arguments.pictures:
         require("matplotlib", "plot")
-    problems = _problems(arguments)
-    options = {} if arguments.maxiter is None else {"maxiter": arguments.maxiter}
+    problems = read_problems(arguments)
     results = compare(
         problems,
-        [Solver(name, **options) for name in arguments.solvers or _usual_solvers(problems[0])],
-        dimension=_USUAL_DIMENSION if arguments.dimension is None else arguments.dimension,
+        read_solvers(arguments, problems[0]),
+        dimension=USUAL_DIMENSION if arguments.dimension is None else arguments.dimension,
         instances=arguments.instances,
+        spoil=arguments.spoil,
+        returned=arguments.returned,
         budget=None if arguments.budget.lower() == "none" else arguments.budget,
         runs=arguments.runs,
         seed=arguments.seed,
@@ -203,12 +156,29 @@ def _overhead(arguments: Namespace) -> None:
     print(as_text(measure_overhead(arguments.strategies or None, repeats=arguments.repeats)))
 
 
+def _workers(arguments: Namespace) -> None:
+    options = vars(arguments).copy()
+    _, out, pictures, quiet = map(options.pop, ("command", "out", "pictures", "quiet"))
+    if out:
+        out = out.expanduser()
+        out.mkdir(parents=True, exist_ok=True)
+        if pictures:
+            require("matplotlib", "plot")
+    table = measure_workers(**options, progress=not quiet)
+    print(as_text(table))
+    if out:
+        write_csv(table, out / "workers.csv")
+        if pictures:
+            save([plot_workers(table, grid(1)[0])], out / "workers.png")
+
+
 _COMMANDS = {
     "list": _list,
     "compare": _compare,
     "reproduce": _reproduce,
     "report": _report,
     "overhead": _overhead,
+    "workers": _workers,
 }
 
 
@@ -218,7 +188,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         _COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
-        kept = arguments.command != "report" and getattr(arguments, "out", None)
+        kept = arguments.command in ("compare", "reproduce") and arguments.out
         print("Stopped." + " The same command carries on from here." * bool(kept), file=sys.stderr)
         return 130
     except (ImportError, OSError, TypeError, ValueError) as error:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from skde.benchmark.running._solvers import Solver
+from skde.benchmark.running._solver import Solver
 from skde.engine import Population, Run
 from skde.strategies import EDE, MDE, MPDLSDE, NMSIDE, Classic, DnDADE
 

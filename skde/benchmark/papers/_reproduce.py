@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from skde.benchmark._optional import require
 from skde.benchmark.problems._catalog import plain_name
 from skde.benchmark.problems._problem import Problem
@@ -15,7 +17,7 @@ from skde.benchmark.results._results import Results
 from skde.benchmark.results._tables import Table, write_csv
 from skde.benchmark.running._compare import MAX_RUNS, Folder, run_jobs
 from skde.benchmark.running._job import Job
-from skde.benchmark.running._solvers import Solver
+from skde.benchmark.running._solver import Solver
 from skde.engine._checks import one_of, real_number, whole_number
 
 from ._cases import Case
@@ -131,7 +133,11 @@ def _job(problem: Problem, case: Case, entry: Algorithm, run: int, seed: int, sh
         options["maxiter"] = math.ceil(share * case.generations)
     solver = Solver(entry.solver.strategy, **options)
     job = Job(problem, entry.label, solver, run, seed, evaluations, TO_BUDGET)
-    return replace(job, start_range=case.start_range, floor=0.0)
+    extra = {}
+    if case.start_range is not None:
+        shape = solver.options["population_size"], problem.dimension
+        extra["init"] = np.random.default_rng([job.seed, 2]).uniform(*case.start_range, shape)
+    return replace(job, extra=extra, floor=0.0)
 
 
 def _write(paper: Paper, tables: dict[str, Table], folder: Path, pictures: bool) -> None:

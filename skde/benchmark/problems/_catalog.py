@@ -1,22 +1,17 @@
 """Problems and suites by name."""
 
 import difflib
-import importlib
-import os
-import runpy
-import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial, reduce
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from skde.engine._checks import whole_number
 
-from ._problem import Function, Problem
-from .suites import _bbob, _cec2005
+from ._problem import Problem
+from .suites import _bbob, _cec2005, _fits, _fronts
 from .suites._classic import CLASSIC, classic, random_rotation
-from .suites._constrained import CONSTRAINED
+from .suites._constrained import CONSTRAINED, INEQUALITIES
 
 MAX_DIMENSION = 10_000
 _MAX_ROTATED_DIMENSION = 1000  # making a rotation takes cubic time
@@ -40,12 +35,18 @@ def _classic(form: str, name: str, dimension: int, instance: int) -> Problem:
     return classic(name, dimension, instance, shifted="shifted" in form, matrix=matrix)
 
 
-def _cec(number: int, dimension: int, instance: int) -> Problem:
-    return _cec2005.cec2005(number, dimension)
+def _sized(build: Callable[[int], Problem]) -> Callable[[int, int], Problem]:
+    """For a problem that has no instances."""
+    return lambda dimension, instance: build(dimension)
 
 
-def _constrained(name: str, dimension: int, instance: int) -> Problem:
-    return CONSTRAINED[name]
+def _fixed(build: Callable[[str], Problem], name: str) -> Callable[[int, int], Problem]:
+    """For a problem that has its own number of variables too."""
+    return lambda dimension, instance: build(name)
+
+
+def _peaks(count: int, dimension: int, instance: int) -> Problem:
+    return _fits.peaks(count, instance)
 
 
 _SUITES: dict[str, dict[str, Callable[[int, int], Problem]]] = {
@@ -55,9 +56,17 @@ _SUITES: dict[str, dict[str, Callable[[int, int], Problem]]] = {
         }
         for form in _FORMS
     },
-    "cec2005": {f"cec2005_f{number}": partial(_cec, number) for number in _cec2005.NUMBERS},
+    "cec2005": {
+        f"cec2005_f{number}": _sized(partial(_cec2005.cec2005, number))
+        for number in _cec2005.NUMBERS
+    },
     "bbob": {f"bbob_f{number}": partial(_bbob.bbob, number) for number in _bbob.NUMBERS},
-    "constrained": {name: partial(_constrained, name) for name in CONSTRAINED},
+    "constrained": {name: _fixed(CONSTRAINED.__getitem__, name) for name in CONSTRAINED},
+    "inequalities": {name: _fixed(CONSTRAINED.__getitem__, name) for name in INEQUALITIES},
+    "fits": {name: _fixed(_fits.nist, name) for name in _fits.NIST}
+    | {f"peaks{count}": partial(_peaks, count) for count in _fits.PEAK_COUNTS},
+    "fronts": {name: _sized(build) for name, build in _fronts.FRONTS.items()},
+    "bbob_pairs": {"bbob_f{}_f{}".format(*n): partial(_fronts.pair, n) for n in _fronts.PAIRS},
 }
 _BUILDERS = {name: build for suite in _SUITES.values() for name, build in suite.items()}
 
@@ -96,7 +105,7 @@ def get_problem(name: str, dimension: int = 10, instance: int = 1) -> Problem:
         ``"g06"``. ``python -m skde.benchmark list`` shows them all.
     dimension : int, default 10
         The number of variables, up to 10,000, or 1000 if rotated or from BBOB. A constrained
-        problem keeps its own.
+        problem or a fit keeps its own.
     instance : int, default 1
         The seed of the shift and the rotation, or the BBOB instance.
 
@@ -153,31 +162,3 @@ def gather(given: Any, dimension: int, instances: Iterable[int]) -> list[Task]:
     if not tasks:
         raise ValueError("there is no problem to run: give at least one, and one instance")
     return list(tasks.values())
-
-
-def _names_in(source: str) -> dict[str, Any]:
-    if source.endswith(".py"):
-        if not Path(source).is_file():
-            raise FileNotFoundError(f"there is no file {source}")
-        sys.path.append(str(Path(source).resolve().parent))  # for the files beside it
-    try:
-        if source.endswith(".py"):
-            return runpy.run_path(source)
-        return vars(importlib.import_module(source))
-    except Exception as error:
-        absent = isinstance(error, ModuleNotFoundError) and error.name
-        if not f"{source}.".startswith(f"{absent}."):
-            error.add_note(f"This was while loading {source}.")
-        raise
-
-
-def import_function(reference: str) -> Function:
-    """Return the function that ``module:function`` or ``file.py:function`` names."""
-    source, _, path = reference.rpartition(":")
-    if not source:
-        raise ValueError(f"expected module:function or file.py:function, got {reference!r}")
-    names, (first, *rest) = _names_in(os.path.expanduser(source)), path.split(".")
-    try:
-        return reduce(getattr, rest, names[first])
-    except (KeyError, AttributeError):
-        raise ValueError(f"{source} has no function named {path!r}") from None

@@ -10,16 +10,24 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from skde.engine import Box
+from skde.engine._checks import float_array, one_of
+
+from ._outputs import outputs_at, value_of
+from ._spoiling import spoil_name
 
 Array = NDArray[np.floating[Any]]
 Function = Callable[[Array], Any]
+
+RETURNED = "returned"
+RELATIVE_THRESHOLD = 1e-4  # of the optimum, for the built-in designs and fits
+MAX_OBJECTIVES = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A function to minimize over a box.
 
-    Calling a problem evaluates it, without noise, at one point or at a column per point.
+    Calling a problem gives its true value or objectives, at one point or at a column per point.
 
     Parameters
     ----------
@@ -32,20 +40,31 @@ class Problem:
     vectorized : bool, default False
         Whether `function` and the constraints also take an array with a column per point.
     optimum : float, optional
-        The best known value. Without it errors are plain values and no run counts as solved.
+        The best known value, or with `reference` the best known hypervolume. Without it errors are
+        plain values and no run counts as solved.
     solution : array_like, optional
         A point that has the best known value.
     threshold : float, default 1e-8
         A run has solved the problem once a feasible point is within this of `optimum`.
-    constraints : sequence of NonlinearConstraint or LinearConstraint, optional
+    constraints : sequence of NonlinearConstraint or LinearConstraint, or "returned", optional
+        With "returned", `function` gives a pair: its result, and values that must be 0 or less.
     eq_tol : float, default 1e-4
         How closely an equality must hold, for every solver.
     integrality : sequence of bool, optional
         Which variables are integers.
     noise : callable, optional
-        ``noise(values, rng)`` returns the values that a solver sees.
+        ``noise(values, rng)`` returns the values that a solver sees, and is judged by.
     instance : int, default 1
         Tells apart problems of one name, whose runs are pooled in the statistics.
+    residuals : bool, default False
+        Whether `function` returns the residuals of a fit. The value is the sum of their squares.
+    reference : array_like of shape (M,), optional
+        The worst value of interest for each of 2 to 10 objectives, which `function` then returns.
+        Fronts are judged by their hypervolume up to this point.
+    spoil : str, optional
+        What a solver sees in place of the exact output: "digits", "float32", "ripple", or noise
+        that is "relative", "additive" or has "spikes". A level may follow, as in ``"digits:4"``.
+        A run is then judged by the true value of the point that it returns.
 
     Examples
     --------
@@ -62,11 +81,14 @@ class Problem:
     optimum: float | None = None
     solution: Any = None
     threshold: float = 1e-8
-    constraints: Sequence[Any] = ()
+    constraints: Any = ()
     eq_tol: float = 1e-4
     integrality: Sequence[bool] | None = None
     noise: Callable[[Array, np.random.Generator], Array] | None = None
     instance: int = 1
+    residuals: bool = False
+    reference: Any = None
+    spoil: str | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -77,46 +99,50 @@ class Problem:
             raise ValueError(f"optimum must be a finite number or None, not {self.optimum!r}")
         object.__setattr__(self, "bounds", Box(self.bounds, self.integrality).bounds)
         object.__setattr__(self, "constraints", _constraints(self.constraints))
+        if self.spoil is not None:
+            object.__setattr__(self, "spoil", spoil_name(self.spoil))
+        if self.reference is not None:
+            object.__setattr__(self, "reference", _reference(self.reference))
+            if self.residuals:
+                raise ValueError("a problem has either residuals or several objectives, not both")
+            if self.optimum is not None and self.optimum <= self.threshold:
+                raise ValueError("with a reference, optimum is a hypervolume above the threshold")
+        if self.noise is not None and (self.residuals or self.reference is not None):
+            raise ValueError("noise is for a single value; use spoil for residuals or objectives")
 
     def __call__(self, x: ArrayLike) -> Any:
-        x = np.array(x, dtype=float)  # a copy, which the function may write into
-        if x.ndim == 1:
-            return self._value(x)
-        if not self.vectorized:
-            return np.array([self._value(point) for point in x.T])
-        values = np.asarray(self.function(x), dtype=float)
-        if values.size != x.shape[1]:
-            raise ValueError(
-                f"{self.name} is marked as vectorized, so for an array of shape {x.shape} it must "
-                f"return a value for each column, not shape {values.shape}"
-            )
-        return values.reshape(-1)
-
-    def _value(self, point: Array) -> float:
-        value = self.function(point)
-        try:
-            return float(value.item() if isinstance(value, np.ndarray) else value)
-        except (TypeError, ValueError):
-            raise TypeError(f"{self.name} must return one number, not {value!r}") from None
+        return value_of(self, outputs_at(self, x)[0])
 
     @property
     def dimension(self) -> int:
         """The number of variables."""
         return len(self.bounds)
 
+    @property
+    def returns_constraints(self) -> bool:
+        """Whether `function` gives the constraints' values too."""
+        return isinstance(self.constraints, str)
+
+    @property
+    def separate_constraints(self) -> tuple[Any, ...]:
+        """The constraints that have a function or a matrix of their own."""
+        return () if self.returns_constraints else self.constraints
+
     @cached_property
     def banded_constraints(self) -> tuple[NonlinearConstraint, ...]:
         """The constraints with each equality widened by `eq_tol`, for solvers without one."""
-        bands = [self.eq_tol * np.equal(each.lb, each.ub) for each in self.constraints]
+        bands = [self.eq_tol * np.equal(each.lb, each.ub) for each in self.separate_constraints]
         return tuple(
             NonlinearConstraint(_function_of(each), each.lb - band, each.ub + band)
-            for each, band in zip(self.constraints, bands)
+            for each, band in zip(self.separate_constraints, bands)
         )
 
     def violation(self, points: ArrayLike) -> Array:
         """Return the largest violation of a constraint at each row; 0 means feasible."""
         rows = np.atleast_2d(np.asarray(points, dtype=float))
         worst = np.zeros(len(rows))
+        if self.returns_constraints:
+            worst = outputs_at(self, rows.T)[1].max(axis=0, initial=0)
         for each in self.banded_constraints:
             together = self.vectorized and len(rows) > 1
             found = np.transpose(each.fun(rows.T)) if together else [each.fun(x) for x in rows]
@@ -125,11 +151,23 @@ class Problem:
         return np.where(np.isnan(worst), np.inf, worst)
 
 
+def _reference(given: Any) -> Array:
+    point = float_array("reference", given)
+    if point.ndim != 1 or not 2 <= len(point) <= MAX_OBJECTIVES or not np.isfinite(point).all():
+        raise ValueError(
+            f"reference must have a finite value for each of 2 to {MAX_OBJECTIVES} objectives, "
+            f"got {given!r}"
+        )
+    return point
+
+
 def _function_of(constraint: Any) -> Function:
     return constraint.A.dot if isinstance(constraint, LinearConstraint) else constraint.fun
 
 
-def _constraints(given: Any) -> tuple[Any, ...]:
+def _constraints(given: Any) -> Any:
+    if isinstance(given, str):
+        return one_of("constraints", given, [RETURNED])
     constraints = tuple(given) if isinstance(given, Sequence) else (given,)
     for each in constraints:
         if not isinstance(each, NonlinearConstraint | LinearConstraint):

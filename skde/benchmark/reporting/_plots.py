@@ -1,8 +1,5 @@
 """Pictures of results. Each function draws on matplotlib axes and returns them."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from skde.benchmark.problems._problem import Array
@@ -11,16 +8,16 @@ from skde.benchmark.results._results import Results, column
 
 from ._drawing import Axes, axes_or_new, line_style, literal
 
-_POINTS = 300
+POINTS = 300
 
 
-def _only_problem(results: Results, problem: str | None) -> str:
+def only_problem(results: Results, problem: str | None) -> str:
     if problem is None and len(results.problems) != 1:
         raise ValueError(f"say which problem to draw: {', '.join(results.problems)}")
     return results.problems[0] if problem is None else problem
 
 
-def _by_solver(results: Results, problem: str | None) -> list[tuple[int, str, list[Record]]]:
+def by_solver(results: Results, problem: str | None) -> list[tuple[int, str, list[Record]]]:
     groups = enumerate((solver, results.select(problem, solver)) for solver in results.solvers)
     return [(index, literal(solver), runs) for index, (solver, runs) in groups if runs]
 
@@ -38,9 +35,11 @@ class _Scale:
         errors = np.concatenate([run.errors_at(run.curve_evaluations) for run in runs])
         errors = np.append(errors, column(runs, "error"))
         errors = errors[np.isfinite(errors)]
-        self.label = "error"
+        self.label = "hypervolume missed" if first.objectives > 1 else "error"
         if not first.has_optimum and len(errors):
             self.base, self.label = errors.min(), f"excess over {errors.min():.6g}"
+            if first.objectives > 1:
+                self.label = f"hypervolume short of {-self.base:.6g}"
         gaps = errors[errors > self.base] - self.base
         # A log axis has no zero, so it is drawn a little below everything else.
         self.floor = max(gaps.min() / 10, 1e-300) if len(gaps) else 1e-16
@@ -81,13 +80,13 @@ def plot_convergence(results: Results, problem: str | None = None, ax: Axes = No
     -------
     matplotlib.axes.Axes
     """
-    problem = _only_problem(results, problem)
+    problem = only_problem(results, problem)
     scale, ax = _Scale(results.select(problem)), axes_or_new(ax)
     early = []
-    for index, label, runs in _by_solver(results, problem):
-        marks = np.unique(np.linspace(1, column(runs, "evaluations").max(), _POINTS).round())
+    for index, label, runs in by_solver(results, problem):
+        marks = np.unique(np.linspace(1, column(runs, "evaluations").max(), POINTS).round())
         errors = scale(np.array([run.errors_at(marks) for run in runs]))
-        low, middle, high = _quartiles(errors)
+        low, middle, high = quartiles_of(errors)
         style = line_style(index)
         ax.plot(marks, middle, label=label, **style)
         ax.fill_between(marks, low, high, color=style["color"], alpha=0.18, linewidth=0)
@@ -101,7 +100,7 @@ def plot_convergence(results: Results, problem: str | None = None, ax: Axes = No
     return ax
 
 
-def _quartiles(errors: Array) -> Array:
+def quartiles_of(errors: Array) -> Array:
     """NaN, which is not drawn, stands for a quartile that has no feasible value yet."""
     ordered = np.sort(errors, axis=0)
     rows = np.array([0.25, 0.5, 0.75]) * (len(errors) - 1)
@@ -122,13 +121,13 @@ def plot_boxes(results: Results, problem: str | None = None, ax: Axes = None) ->
     If every run has solved the problem, the evaluations that they took are drawn instead.
     Arguments are those of `plot_convergence`.
     """
-    problem = _only_problem(results, problem)
+    problem = only_problem(results, problem)
     every = results.select(problem)
     scale, ax, best = _Scale(every), axes_or_new(ax), min(run.value for run in every)
     needed = {run: run.evaluations_to_goal(best) for run in every}
     by_speed = all(run.ends_at == TO_THRESHOLD and np.isfinite(needed[run]) for run in every)
     labels = []
-    for place, (index, label, runs) in enumerate(_by_solver(results, problem)):
+    for place, (index, label, runs) in enumerate(by_solver(results, problem)):
         sample = np.array([needed[run] if by_speed else scale(run.error) for run in runs])
         shown, colour = sample[np.isfinite(sample)], line_style(index)["color"]
         labels.append(label)
@@ -170,8 +169,8 @@ def plot_targets(results: Results, problem: str | None = None, ax: Axes = None) 
     ax = axes_or_new(ax)
     first = column(known, "dimension").min()
     last = np.fmax(column(known, "budget"), column(known, "evaluations")).max()
-    marks = np.geomspace(first, max(last, first + 1), _POINTS)
-    for index, label, runs in _by_solver(results, problem):
+    marks = np.geomspace(first, max(last, first + 1), POINTS)
+    for index, label, runs in by_solver(results, problem):
         hits = [run.target_hits for run in runs if run.has_optimum]
         if hits:
             counts = np.searchsorted(np.sort(np.concatenate(hits)), marks, side="right")
@@ -179,102 +178,4 @@ def plot_targets(results: Results, problem: str | None = None, ax: Axes = None) 
     ax.set(xscale="log", xlabel="evaluations", ylabel="share of targets hit", ylim=(0, None))
     ax.set_title(literal(problem or ""))
     ax.legend()
-    return ax
-
-
-def _draw_controls(ax: Axes, evaluations: Array, factors: Array, rates: Array) -> Axes:
-    """`factors` and `rates` hold the three quartiles of F and CR."""
-    for index, (label, (low, middle, high)) in enumerate([("F", factors), ("CR", rates)]):
-        ax.plot(evaluations, middle, label=label, color=f"C{index}")
-        ax.fill_between(evaluations, low, high, color=f"C{index}", alpha=0.18, linewidth=0)
-    ax.set(xlabel="evaluations", ylabel="mean F and CR")
-    ax.set_ylim(0, max(1.05, ax.get_ylim()[1]))
-    ax.locator_params(axis="x", nbins=4)
-    ax.legend()
-    return ax
-
-
-def plot_controls(
-    source: Any, problem: str | None = None, solver: str | None = None, ax: Axes = None
-) -> Axes:
-    """Draw the scale factor F and the crossover rate CR over a run.
-
-    Parameters
-    ----------
-    source : Results or scipy.optimize.OptimizeResult
-        A result of skde, or a comparison, of which the median and the quartiles are drawn.
-    problem, solver : str, optional
-        Which runs of a comparison; by default those of its only problem and its first solver.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    if not isinstance(source, Results):
-        history = _history(source)
-        factors, rates = (np.tile(history[name], (3, 1)) for name in ("F", "CR"))
-        return _draw_controls(axes_or_new(ax), history["npoints"], factors, rates)
-    problem, solver = _only_problem(source, problem), solver or source.solvers[0]
-    runs = [run for run in source.select(problem, solver) if len(run.control_f)]
-    if not runs:
-        raise ValueError(f"{solver} left no record of F and CR on {problem}")
-    end = np.median([run.control_evaluations[-1] for run in runs])
-    marks = np.linspace(min(run.control_evaluations[0] for run in runs), end, _POINTS)
-    factors = np.array([np.interp(marks, run.control_evaluations, run.control_f) for run in runs])
-    rates = np.array([np.interp(marks, run.control_evaluations, run.control_cr) for run in runs])
-    ax = _draw_controls(axes_or_new(ax), marks, _quartiles(factors), _quartiles(rates))
-    ax.set_title(literal(f"{solver} on {problem}"))
-    return ax
-
-
-def _history(result: Any) -> Mapping[str, Array]:
-    history = result.get("history") if isinstance(result, Mapping) else None
-    if history is None or not len(history["fun"]):
-        raise ValueError(f"this {type(result).__name__} has no history of a run by skde to draw")
-    return history
-
-
-def _scores(search: Any, metric: str | None) -> tuple[Array, str]:
-    if not hasattr(search, "cv_results_"):
-        raise ValueError("the search is not fitted yet")
-    prefix, table = "mean_test_", search.cv_results_
-    metrics = [name.removeprefix(prefix) for name in table if name.startswith(prefix)]
-    metric = metric or (search.refit if search.refit in metrics else metrics[0])
-    if metric not in metrics:
-        raise ValueError(f"metric must be one of {', '.join(metrics)}; got {metric!r}")
-    return np.asarray(table[prefix + metric], dtype=float), f"mean test {metric}"
-
-
-def plot_history(source: Any, ax: Axes = None, *, metric: str | None = None, **style: Any) -> Axes:
-    """Draw the best value so far in one optimization or one fitted search.
-
-    Parameters
-    ----------
-    source : scipy.optimize.OptimizeResult or a fitted search
-        A result of skde; or a `DESearchCV` or another of scikit-learn's searches, for which each
-        candidate's score is drawn too.
-    ax : matplotlib.axes.Axes, optional
-    metric : str, optional
-        Which of a search's metrics; by default that of ``refit``, or else the first.
-    **style
-        Properties of the line, such as ``label``.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    if not isinstance(source, Mapping) and hasattr(source, "refit"):
-        scores, name = _scores(source, metric)
-        ax, counts = axes_or_new(ax), np.arange(1, len(scores) + 1)
-        (line,) = ax.step(counts, np.fmax.accumulate(scores), where="post", **style)
-        ax.plot(counts, scores, ".", color=line.get_color(), alpha=0.4)
-        ax.set(xlabel="candidates", ylabel=name)
-        return ax
-    history, ax = _history(source), axes_or_new(ax)
-    ax.step(history["npoints"], history["fun"], where="post", **style)
-    values = np.concatenate([line.get_ydata() for line in ax.lines])
-    positive = values[np.isfinite(values) & (values > 0)]
-    wide = len(positive) and positive.max() > 100 * positive.min() and np.nanmin(values) >= 0
-    ax.set(xlabel="evaluations", ylabel="best value", yscale="log" if wide else "linear")
     return ax

@@ -8,7 +8,9 @@ from skde.benchmark.results._tables import write_csv
 from skde.benchmark.running._compare import Folder
 
 from ._drawing import Axes, grid, save
-from ._plots import plot_boxes, plot_controls, plot_convergence, plot_targets
+from ._front_plot import plot_front
+from ._history_plots import plot_controls
+from ._plots import plot_boxes, plot_convergence, plot_targets
 
 MOST_PANELS = 24  # in one picture; further problems go into numbered files
 
@@ -53,10 +55,12 @@ def _control_panels(results: Results, reference: str | None) -> dict[str, tuple[
 def write_pictures(results: Results, folder: Path, reference: str | None) -> list[Path]:
     problems, controls = results.problems, _control_panels(results, reference)
     usual, tall = (3.6, 2.7), (4.2, max(2.0, 1 + 0.22 * len(results.solvers)))
+    fronts = [name for name in problems if results.select(name)[0].objectives > 1]
     pictures = [
         (lambda name, ax: plot_convergence(results, name, ax), problems, "convergence", usual),
         (lambda name, ax: plot_boxes(results, name, ax), problems, "boxes", tall),
         (lambda name, ax: plot_controls(results, *controls[name], ax), controls, "controls", usual),
+        (lambda name, ax: plot_front(results, name, ax), fronts, "fronts", usual),
     ]
     paths = [
         path

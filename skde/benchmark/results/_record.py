@@ -14,11 +14,14 @@ SAME_VALUE = 1e-8  # the relative distance from the best value found that counts
 
 # How a run ends: at the threshold or the budget, only at the budget, or when the solver says so.
 TO_THRESHOLD, TO_BUDGET, BY_ITSELF = "threshold", "budget", "solver"
+# What a problem's function returns: a number, residuals, or several objectives.
+VALUE, FIT, FRONT = "value", "fit", "front"
 
 
-def targets(threshold: float) -> Array:
+def targets(kind: str, optimum: float, threshold: float) -> Array:
     """Return the errors that mark progress: 1e2 down to 1e-8 for the usual threshold."""
-    return np.geomspace(max(1e2, 1e4 * threshold), threshold, TARGET_COUNT)
+    first = max(abs(optimum) / 2, threshold) if kind == FRONT else max(1e2, 1e4 * threshold)
+    return np.geomspace(first, threshold, TARGET_COUNT)
 
 
 class Key(NamedTuple):
@@ -51,10 +54,16 @@ class Record:
     threshold: float = math.nan
     generations_to_threshold: float = math.nan
     claimed_success: float = math.nan
+    kind: str = VALUE
+    objectives: int = 1
+    reported_value: float = math.nan
+    lucky: float = math.nan
+    returned_value: float = math.nan
     cpu_seconds: float = math.nan
     settings: str = ""
     versions: str = ""
     x: Array = field(default_factory=_empty)
+    front: Array = field(default_factory=_empty)
     target_hits: Array = field(default_factory=_empty)
     curve_evaluations: Array = field(default_factory=_empty)
     curve_values: Array = field(default_factory=_empty)
@@ -81,8 +90,15 @@ class Record:
 
     @property
     def false_success(self) -> float:
-        misled = self.error > max(FALSE_SUCCESS_ERROR, self.threshold)
-        return self.claimed_success * misled if self.has_optimum else math.nan
+        """A sum of squares has no natural unit, so only its threshold applies."""
+        if not self.has_optimum or self.kind == FRONT:
+            return math.nan
+        allowed = max(FALSE_SUCCESS_ERROR if self.kind == VALUE else 0, self.threshold)
+        return self.claimed_success * (self.error > allowed)
+
+    @property
+    def missed_success(self) -> float:
+        return (1 - self.claimed_success) * self.solved
 
     @property
     def evaluations_to_threshold(self) -> float:
@@ -91,9 +107,17 @@ class Record:
     @property
     def reached(self) -> float:
         """The share of the targets that the result meets."""
-        if not self.has_optimum:
+        return self._share_met(self.value)
+
+    @property
+    def reached_by_returned(self) -> float:
+        """The same for the front that the solver returned."""
+        return self._share_met(self.returned_value)
+
+    def _share_met(self, value: float) -> float:
+        if math.isnan(error := value - self.optimum):
             return math.nan
-        return float(np.mean(self.error <= targets(self.threshold)))
+        return float(np.mean(error <= targets(self.kind, self.optimum, self.threshold)))
 
     @property
     def area(self) -> float:

@@ -22,6 +22,10 @@ def column(runs: Iterable[Record], name: str) -> Array:
     return np.array([getattr(run, name) for run in runs], dtype=float)
 
 
+def _geometric_mean(counts: Array) -> float:
+    return math.exp(mean_known(np.log(counts.clip(1))))
+
+
 _TESTS = {"rank_sum": statistics.rank_sum_test, "t_test": statistics.t_test}
 
 
@@ -60,7 +64,7 @@ class Results:
         return cls(_store.read(file))
 
     def __repr__(self) -> str:
-        return as_text(self.summary(), precise=["mean_value"]) or "no runs"
+        return as_text(self.summary(), precise=["mean_value", "mean_returned"]) or "no runs"
 
     def select(self, problem: str | None = None, solver: str | None = None) -> list[Record]:
         """Return the runs of one problem, of one solver, or of both."""
@@ -110,8 +114,8 @@ class Results:
     def summary(self) -> Table:
         """Sum up each solver over all problems, best Friedman rank first.
 
-        ``solved``, ``reached``, ``area`` and ``false_successes`` are means over the runs, and
-        ``evaluations`` is a geometric mean. ``mean_value`` covers problems with no known optimum.
+        Shares are means over the runs. ``evaluations`` is a geometric mean, as is ``solved_after``
+        over the solved runs. ``mean_value`` covers problems with no known optimum.
         """
         ranks, _ = self.friedman()
         rows = [self._summarize(solver, rank) for solver, rank in ranks.items()]
@@ -124,9 +128,14 @@ class Results:
             "runs": len(runs),
             "mean_rank": rank,
             **{name: mean_known(column(runs, name)) for name in ("solved", "reached", "area")},
+            "returned": mean_known(column(runs, "reached_by_returned")),
+            "lucky": mean_known(column(runs, "lucky")),
             "false_successes": mean_known(column(runs, "false_success")),
+            "missed_successes": mean_known(column(runs, "missed_success")),
             "mean_value": mean_known(run.value for run in runs if not run.has_optimum),
-            "evaluations": float(np.exp(np.log(column(runs, "evaluations").clip(1)).mean())),
+            "mean_returned": mean_known(run.returned_value for run in runs if not run.has_optimum),
+            "evaluations": _geometric_mean(column(runs, "evaluations")),
+            "solved_after": _geometric_mean(column(runs, "evaluations_to_threshold")),
             "cpu_seconds": mean_known(column(runs, "cpu_seconds")),
         }
 

@@ -2,8 +2,10 @@
 
 import csv
 import io
+import json
 import math
 import os
+import re
 import shutil
 from dataclasses import fields
 from itertools import count
@@ -12,15 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from ._record import BY_ITSELF, TO_BUDGET, TO_THRESHOLD, Key, Record
-from ._spreadsheets import Row, decode, find_table
+from ._migrations import FORMAT, columns_added_since, migrate
+from ._record import BY_ITSELF, FIT, FRONT, TO_BUDGET, TO_THRESHOLD, VALUE, Key, Record
+from ._settings import changes
+from ._spreadsheets import Row, Sheet, decode, find_sheets
 from ._tables import as_cell, from_cell
 
-FORMAT = 1
 FILE_NAME = "runs.csv"
 _TYPES = {each.name: each.type for each in fields(Record)}
 _COLUMNS = ["format", *_TYPES]
-_ENDINGS = (TO_THRESHOLD, TO_BUDGET, BY_ITSELF)
+_WORDS = {"ends_at": (TO_THRESHOLD, TO_BUDGET, BY_ITSELF), "kind": (VALUE, FIT, FRONT)}
+# The end of a file that had no last line break, where the header of a joined one follows.
+_UNENDED = re.compile(r'(\]"?)(?="?format"?[,;\t])')
 
 
 def _number(value: float) -> str:
@@ -46,8 +51,10 @@ def _line_of(run: Record) -> bytes:
 
 def _decode(name: str, text: str, decimal_comma: bool) -> Any:
     kind = _TYPES.get(name, int)
-    if name == "ends_at":
-        return _ENDINGS[_ENDINGS.index(text.lower())]
+    if name in _WORDS:
+        return _WORDS[name][_WORDS[name].index(text.lower())]
+    if name == "settings" and not isinstance(json.loads(text), dict):
+        raise ValueError
     if kind is str:
         return from_cell(text)
     if kind not in (int, float):
@@ -70,33 +77,46 @@ def _cell(row: Row, name: str, path: Path) -> Any:
         raise ValueError(f"{path}, line {row.line}, is damaged: {name} {fault}") from None
 
 
-def _rows(path: Path) -> list[Row]:
+def _sheets(path: Path) -> list[Sheet]:
     try:
-        text = decode(path.read_bytes())
+        text = _UNENDED.sub("\\1\n", decode(path.read_bytes()))
     except UnicodeError:
         raise ValueError(f"{path} is not a results file in UTF-8; save it as CSV UTF-8") from None
-    table = find_table(text, ("format", "problem", "solver"))
-    if table is None:
+    sheets = find_sheets(text, ("format", "problem", "solver"))
+    if not sheets:
         raise ValueError(f"{path} is not a results file of skde.benchmark")
-    names, rows = table
-    if rows and names == _COLUMNS and not text.endswith("\n"):
-        whole = rows[-1].cells.get(_COLUMNS[-1], "").endswith("]")
-        rows = rows if whole else rows[:-1]  # a kill cut the last line short
-    if (version := max((_cell(row, "format", path) for row in rows), default=FORMAT)) > FORMAT:
+    names, _, rows = sheets[-1]
+    unended = rows and names[-1] == _COLUMNS[-1] and not text.endswith("\n")
+    if unended and not rows[-1].cells.get(names[-1], "").endswith("]"):
+        rows.pop()  # a kill cut the last line short
+    return sheets
+
+
+def _record(row: Row, names: list[str], path: Path) -> Record:
+    if (version := _cell(row, "format", path)) > FORMAT:
         raise ValueError(f"{path} has format {version}; this skde reads {FORMAT}. Upgrade skde.")
-    if missing := [name for name in _COLUMNS if name not in names]:
+    wanted = [name for name in _TYPES if name not in columns_added_since(version)]
+    if missing := [name for name in wanted if name not in names]:
         raise ValueError(f"{path} has no column {', '.join(missing)}")
-    return rows
+    return Record(**migrate({name: _cell(row, name, path) for name in wanted}, version))
+
+
+def _runs_in(sheets: list[Sheet], path: Path) -> dict[Key, Record]:
+    runs: dict[Key, Record] = {}
+    for names, _, rows in sheets:
+        for row in rows:
+            run = _record(row, names, path)
+            first = runs.setdefault(run.key, run)
+            if first is not run and changes(json.loads(first.settings), json.loads(run.settings)):
+                raise ValueError(
+                    f"{path}, line {row.line}, repeats an earlier run with other settings"
+                )
+    return runs
 
 
 def read(path: Path) -> list[Record]:
     """Return the runs in a results file."""
-    runs: dict[Key, Record] = {}
-    for row in _rows(path):
-        run = Record(**{name: _cell(row, name, path) for name in _TYPES})
-        if runs.setdefault(run.key, run).settings != run.settings:
-            raise ValueError(f"{path}, line {row.line}, repeats an earlier run with other settings")
-    return list(runs.values())
+    return list(_runs_in(_sheets(path), path).values())
 
 
 class Store:
@@ -105,10 +125,13 @@ class Store:
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
         self.path = None if folder is None else Path(folder).expanduser() / FILE_NAME
         self.runs: dict[Key, Record] = {}
+        self._is_usual = True
         if self.path is not None and self.path.parent.is_file():
             raise NotADirectoryError(f"the results need a folder, but {folder} is a file")
         if self.path is not None and self.path.exists() and self.path.stat().st_size:
-            self.runs = {run.key: run for run in read(self.path)}
+            sheets = _sheets(self.path)
+            self.runs = _runs_in(sheets, self.path)
+            self._is_usual = all(sheet[:2] == (_COLUMNS, ",") for sheet in sheets)
 
     def prepare(self) -> None:
         """Make the file ready for appending, which also shows early that it can be written."""
@@ -119,9 +142,10 @@ class Store:
             file.seek(0)
             content = file.read()
         header = _line(_COLUMNS)
-        if content.startswith(header) and content.endswith(b"\n"):
+        usual = self._is_usual and content.startswith(header)
+        if usual and content.endswith(b"\n"):
             return
-        if content and not content.startswith(header):  # it may hold columns that the user added
+        if content and not usual:  # it may hold columns that the user added
             copies = (self.path.with_stem(f"runs-original-{number}") for number in count(1))
             shutil.copy2(self.path, next(copy for copy in copies if not copy.exists()))
         scratch = self.path.with_suffix(".partial")

@@ -1,6 +1,5 @@
 """Runs solvers on problems: in parallel, with a progress bar, and without repeating stored runs."""
 
-import json
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -10,13 +9,15 @@ from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
 from skde.benchmark.problems._catalog import Task, TuningTask, gather
+from skde.benchmark.problems._forms import in_one_call, spoiled
 from skde.benchmark.results._record import BY_ITSELF, TO_BUDGET, TO_THRESHOLD
 from skde.benchmark.results._results import Results
 from skde.benchmark.results._store import Store
 from skde.engine._checks import whole_number
 
+from ._identity import checked_settings
 from ._job import Job, execute
-from ._solvers import check_fit, labelled
+from ._solver import check_fit, labelled
 
 Folder = str | os.PathLike[str]
 MAX_RUNS = 10_000  # of one solver on one problem; every run is held in memory
@@ -28,6 +29,8 @@ def compare(
     *,
     dimension: int = 10,
     instances: Iterable[int] = (1,),
+    spoil: str | None = None,
+    returned: bool = False,
     budget: int | str | None = "usual",
     runs: int = 10,
     seed: int = 0,
@@ -49,6 +52,10 @@ def compare(
         The number of variables in the problems given by name.
     instances : list of int, default (1,)
         Their instances: seeds of shifts and rotations, or BBOB's instance numbers.
+    spoil : str, optional
+        Spoil every problem in this way, such as ``"digits:4"`` or ``"additive"``; see `Problem`.
+    returned : bool, default False
+        Whether one call gives the constraints with the value, as a simulation would.
     budget : int, str or None, default "usual"
         Evaluations for each run. ``"500D"`` is 500 for each variable. ``"usual"`` is 2000 for
         each variable, 100,000 with constraints and 100 for a tuning task. With None each solver
@@ -59,7 +66,7 @@ def compare(
         Run ``i`` is seeded by ``seed + i`` and by the problem.
     stop_at_threshold : bool, default True
         Whether a run on a budget ends once it has solved the problem. Runs that do are then
-        ranked by the evaluations that they took.
+        ranked by the evaluations that they took. Runs on spoiled problems and fronts never do.
     workers : int, default 1
         Processes to run in, or -1 for one on each core. The results do not depend on it.
     out : path, optional
@@ -78,16 +85,33 @@ def compare(
     [('jade', 1.0), ('random', 0.0)]
     """
     named = labelled(solvers)
-    tasks = gather(problems, dimension, instances)
+    tasks = [_in_form(task, spoil, returned) for task in gather(problems, dimension, instances)]
     runs, seed = whole_number("runs", runs, 1, MAX_RUNS), whole_number("seed", seed, 0, 1e6)
-    ends_at = BY_ITSELF if budget is None else TO_THRESHOLD if stop_at_threshold else TO_BUDGET
+    ends = [(_evaluations(budget, task), _end(budget, stop_at_threshold, task)) for task in tasks]
     jobs = [
-        Job(task, label, solver, run, seed, _evaluations(budget, task), ends_at)
+        Job(task, label, solver, run, seed, *end)
         for run in range(runs)
-        for task in tasks
+        for task, end in zip(tasks, ends)
         for label, solver in named.items()
     ]
     return run_jobs(jobs, workers, out, progress)
+
+
+def _in_form(task: Task, spoil: str | None, returned: bool) -> Task:
+    if isinstance(task, TuningTask):
+        if spoil is not None:
+            raise ValueError(f"the tuning task {task.name} cannot be spoiled")
+        return task
+    task = in_one_call(task) if returned else task
+    return task if spoil is None else spoiled(task, spoil)
+
+
+def _end(budget: Any, stop_at_threshold: bool, task: Task) -> str:
+    if budget is None:
+        return BY_ITSELF
+    # No single value that a solver sees shows that a front or a spoiled problem is solved.
+    visible = isinstance(task, TuningTask) or (task.spoil is None and task.reference is None)
+    return TO_THRESHOLD if stop_at_threshold and visible else TO_BUDGET
 
 
 def _evaluations(budget: Any, task: Task) -> float:
@@ -109,33 +133,13 @@ def _evaluations(budget: Any, task: Task) -> float:
     return whole_number("budget", count, 1) * (task.dimension if text.endswith("d") else 1)
 
 
-def _change(key: str, old: Any, new: Any) -> str:
-    """Describe a changed setting; of a solver's many arguments, only those that differ."""
-    if key == "solver":
-        before, after = str(old).split(", "), new.split(", ")
-        if len(before) == len(after):
-            differing = [pair for pair in zip(before, after) if pair[0] != pair[1]]
-            old, new = (", ".join(parts) for parts in zip(*differing))
-    return f"{key} {old}, not {new}"
-
-
-def _check(job: Job, store: Store) -> None:
+def _check(job: Job) -> None:
     for name in job.label, job.task.name:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise ValueError(f"a solver's or problem's name must be a line of text, got {name!r}")
         if name != name.strip():  # a stored name would lose them, and never be found again
             raise ValueError(f"the name {name!r} must not begin or end with a space")
     check_fit(job.solver, job.task, job.budget)
-    stored = store.runs.get(job.key)
-    if stored is None or stored.settings == job.settings:
-        return
-    old, new = json.loads(stored.settings), json.loads(job.settings)
-    changes = [_change(key, old.get(key), new[key]) for key in new if old.get(key) != new[key]]
-    if changes:
-        raise ValueError(
-            f"{store.path} holds runs of {job.label} on {job.task.name} with {'; '.join(changes)}. "
-            "Choose another folder."
-        )
 
 
 def run_jobs(jobs: Sequence[Job], workers: int, out: Folder | None, progress: bool) -> Results:
@@ -144,14 +148,15 @@ def run_jobs(jobs: Sequence[Job], workers: int, out: Folder | None, progress: bo
         raise ValueError("workers must be a positive number, or -1 for one on each core")
     store = Store(out)
     for job in jobs:
-        _check(job, store)
-    pending = [job for job in jobs if job.key not in store.runs]
+        _check(job)
+    settings = checked_settings(jobs, store)
+    pending = [pair for pair in zip(jobs, settings) if pair[0].key not in store.runs]
     if pending:
         store.prepare()
     stored = len(jobs) - len(pending)
     with tqdm(total=len(jobs), initial=stored, unit="run", disable=not progress) as bar:
         pool = Parallel(int(workers), return_as="generator_unordered", batch_size=1)
-        for run in pool(map(delayed(execute), pending)):
+        for run in pool(delayed(execute)(*pair) for pair in pending):
             store.add(run)
             bar.update()
     return Results(store.runs[job.key] for job in jobs)

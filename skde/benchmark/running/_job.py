@@ -1,12 +1,12 @@
 """One run to be made, and the making of it."""
 
 import contextlib
-import json
 import math
 import platform
 import time
 import zlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -15,22 +15,23 @@ import numpy as np
 
 import skde
 from skde.benchmark.problems._catalog import Task
-from skde.benchmark.problems._problem import Array, Problem
-from skde.benchmark.results._record import BY_ITSELF, TO_THRESHOLD, Key, Record, targets
+from skde.benchmark.problems._problem import Problem
+from skde.benchmark.results._record import BY_ITSELF, TO_THRESHOLD, Key, Record
 
+from ._front_recorder import FrontRecorder
+from ._outcome import Fields, outcome
 from ._recorder import Recorder, RunOver
-from ._solvers import Solver, solve
+from ._solver import Solver, solve
 
-_PACKAGES = "numpy scipy scikit-learn optuna ioh minionpy optproblems simple-hpo-bench"
-_MARKS = 60  # on each of the linear and logarithmic scales, for stored curves
+_PACKAGES = "numpy scipy scikit-learn optuna cma pymoo ioh minionpy optproblems simple-hpo-bench"
 
 
 @dataclass(frozen=True)
 class Job:
     """What to run.
 
-    `start_range` is where the first population is drawn, if not in the whole box. `floor` is a
-    value that nothing can beat, so a run that finds it may end without changing its result.
+    `extra` has arguments of the solver that a paper's protocol fixes. `floor` is a value that
+    nothing can beat, so a run that finds it may end without changing its result.
     """
 
     task: Task
@@ -40,7 +41,7 @@ class Job:
     first_seed: int
     budget: float
     ends_at: str
-    start_range: tuple[float, float] | None = None
+    extra: Mapping[str, Any] = field(default_factory=dict)
     floor: float = -math.inf
 
     @property
@@ -55,18 +56,6 @@ class Job:
             return number
         return zlib.crc32(f"{self.task.name} {self.task.instance} {number}".encode()) >> 1
 
-    @property
-    def settings(self) -> str:
-        """All that a stored run must share with this job to stand in for it."""
-        budget = None if self.budget == math.inf else int(self.budget)
-        found: dict[str, Any] = {"solver": repr(self.solver), "budget": budget}
-        found |= {"ends_at": self.ends_at, "seed": self.first_seed}
-        if isinstance(task := self.task, Problem):
-            alike = (task.bounds == task.bounds[0]).all()
-            found |= {"bounds": (task.bounds[0] if alike else task.bounds).tolist()}
-            found |= {"optimum": task.optimum, "threshold": task.threshold}
-        return json.dumps(found, default=float)
-
 
 @cache
 def _versions() -> str:
@@ -77,10 +66,9 @@ def _versions() -> str:
     return " ".join(found)
 
 
-def execute(job: Job) -> Record:
-    start = time.process_time()
+def execute(job: Job, settings: str) -> Record:
     try:
-        outcome = _optimize(job, job.task) if isinstance(job.task, Problem) else _tune(job)
+        fields = _optimize(job, job.task) if isinstance(job.task, Problem) else _tune(job)
     except Exception as error:
         error.add_note(f"This was in run {job.run} of {job.label} on {job.task.name}.")
         raise
@@ -89,89 +77,36 @@ def execute(job: Job) -> Record:
         seed=job.seed,
         ends_at=job.ends_at,
         budget=job.budget if job.budget < math.inf else math.nan,
-        cpu_seconds=round(time.process_time() - start, 4),
-        settings=job.settings,
+        settings=settings,
         versions=_versions(),
-        **outcome,
+        **fields,
     )
 
 
-def _tune(job: Job) -> dict[str, Any]:
+def _tune(job: Job) -> Fields:
     from skde.benchmark.tuning._tasks import run_tuner  # loads scikit-learn and Optuna
 
+    start = time.process_time()
     losses = run_tuner(job.task.name, job.solver.strategy, int(job.budget), job.seed)
     best = np.minimum.accumulate(losses)
     new = np.flatnonzero(best < np.append(np.inf, best[:-1]))
     curve = {"curve_evaluations": new + 1.0, "curve_values": best[new]}
-    return {"value": float(best[-1]), "evaluations": len(losses), **curve}
+    return {"value": float(best[-1]), "evaluations": len(losses), **curve, **_cpu_since(start)}
 
 
-def _optimize(job: Job, problem: Problem) -> dict[str, Any]:
+def _optimize(job: Job, problem: Problem) -> Fields:
     goal = job.floor
     if job.ends_at == TO_THRESHOLD and problem.optimum is not None:
         goal = problem.optimum + problem.threshold
-    recorder = Recorder(problem, job.budget, goal, job.seed)
+    form = Recorder if problem.reference is None else FrontRecorder
+    width = job.solver.options.get("batch_size") or 1
+    recorder, start = form(problem, job.budget, goal, job.seed, width), time.process_time()
     try:
-        result = solve(job.solver, recorder, job.seed, **_start(job))
+        result = solve(job.solver, recorder, job.seed, **job.extra)
     except RunOver as stop:
         result = getattr(stop, "skde_result", None)
-    history = {} if result is None else result.get("history") or {}
-    outcome = {
-        "value": recorder.best,
-        "x": recorder.best_point,
-        "evaluations": int(min(recorder.count, job.budget)),
-        **_curve(*recorder.improvements),
-        **_progress(problem, *recorder.improvements, history),
-        **_controls(history),
-    }
-    if job.ends_at == BY_ITSELF and result is not None:
-        # What counts here is the answer that a user is handed, not the best point seen.
-        value = problem(result.x) if problem.violation(result.x)[0] == 0 else math.inf
-        value = math.inf if math.isnan(value) else value
-        outcome |= {"value": value, "x": result.x, "claimed_success": float(result.success)}
-    return outcome
+    return _cpu_since(start) | outcome(recorder, result, job.ends_at == BY_ITSELF)
 
 
-def _start(job: Job) -> dict[str, Array]:
-    if job.start_range is None:
-        return {}
-    shape = job.solver.options["population_size"], job.task.dimension
-    return {"init": np.random.default_rng([job.seed, 2]).uniform(*job.start_range, shape)}
-
-
-def _thin(positions: Array) -> Any:
-    """Choose rows that are spread evenly on both a linear and a logarithmic axis."""
-    if len(positions) <= 2 * _MARKS:
-        return slice(None)
-    ends = positions[0], positions[-1]
-    marks = np.append(np.linspace(*ends, _MARKS), np.geomspace(*ends, _MARKS)).round()
-    return np.unique(np.searchsorted(positions, marks, side="right") - 1)
-
-
-def _curve(positions: Array, values: Array) -> dict[str, Array]:
-    rows = _thin(positions)
-    return {"curve_evaluations": positions[rows], "curve_values": values[rows]}
-
-
-def _progress(problem: Problem, positions: Array, values: Array, history: Any) -> dict[str, Any]:
-    if problem.optimum is None:
-        return {}
-    rows = np.searchsorted(problem.optimum - values, -targets(problem.threshold))
-    hits = positions[rows[rows < len(values)]]
-    found = {"optimum": float(problem.optimum), "threshold": problem.threshold, "target_hits": hits}
-    if len(hits) == len(rows) and history:
-        row = np.argmax(history["fun"] - problem.optimum <= problem.threshold)
-        found["generations_to_threshold"] = float(history["generation"][row])
-    return found
-
-
-def _controls(history: Any) -> dict[str, Array]:
-    """Average F and CR over up to `_MARKS` stretches of the run."""
-    if not history:
-        return {}
-    table = np.column_stack([history["npoints"], history["F"], history["CR"]])
-    table = table[~np.isnan(table).any(axis=1)]
-    if not len(table):
-        return {}
-    means = np.array([part.mean(axis=0) for part in np.array_split(table, min(len(table), _MARKS))])
-    return dict(zip(("control_evaluations", "control_f", "control_cr"), means.round(3).T))
+def _cpu_since(start: float) -> Fields:
+    return {"cpu_seconds": round(time.process_time() - start, 4)}

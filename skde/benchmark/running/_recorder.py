@@ -1,14 +1,18 @@
 """Stands between a solver and a problem, so that all solvers are counted alike."""
 
 import math
-from collections.abc import Sequence
+from collections import OrderedDict
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
+from skde.benchmark.problems._forms import spoiler_of, with_spoiled_constraints
+from skde.benchmark.problems._outputs import outputs_at, value_of
 from skde.benchmark.problems._problem import Array, Function, Problem
+
+_REMEMBERED = 20_000  # simulations; a solver may ask for a whole generation's constraints first
 
 
 class RunOver(Exception):
@@ -16,19 +20,22 @@ class RunOver(Exception):
 
 
 class Recorder:
-    """An objective that counts points and notes each new best feasible value.
+    """A problem as a solver sees it, which counts points and notes each new best feasible value.
 
     A solver need not call the objective at an infeasible point, so the count is that of the
-    function which was called most: the objective or one of the constraints.
+    function which was called most: the objective or one of the constraints. Each call is charged
+    in whole rounds of `width` points.
     """
 
-    def __init__(self, problem: Problem, budget: float, goal: float, seed: int) -> None:
-        self.problem, self.budget, self.goal = problem, budget, goal
+    def __init__(self, problem: Problem, budget: float, goal: float, seed: int, width: int) -> None:
+        self.spoiler = spoiler_of(problem)
+        self.problem = with_spoiled_constraints(problem, self.spoiler) if self.spoiler else problem
+        self.budget, self.goal, self._width = budget, goal, width
         self.best, self.best_point = math.inf, np.empty(0)
-        self._noise_rng = np.random.default_rng([seed, 1])
-        self._calls = [0] * (1 + len(problem.constraints))
+        self._rng = np.random.default_rng([seed, 1])
+        self._calls = [0] * (1 + len(problem.separate_constraints))
         self._positions: list[int] = []
-        self._values: list[float] = []
+        self._values: list[Any] = []
 
     @property
     def count(self) -> int:
@@ -38,26 +45,36 @@ class Recorder:
     def finished(self) -> bool:
         return self.count >= self.budget or self.best <= self.goal
 
-    @property
-    def improvements(self) -> tuple[Array, Array]:
-        """The number of evaluations at each new best value, and that value."""
+    def curve(self) -> tuple[Array, Array]:
+        """Return the evaluations at each point that looked best so far, and its true value."""
         return np.array(self._positions, dtype=float), np.array(self._values)
 
-    def __call__(self, x: Array) -> Any:
-        """Evaluate one point, or a column per point."""
-        before = self._charge(0, x)
-        values = self.problem(x)
-        if self.problem.noise is not None:
-            values = self.problem.noise(np.atleast_1d(values), self._noise_rng)
-            values = values if x.ndim == 2 else float(values[0])
-        if x.ndim == 1:
-            if values < self.best:
-                self._note(x[np.newaxis], [values], [0], before)
-        elif len(rows := (values < self.best).nonzero()[0]):
-            self._note(x.T, values.tolist(), rows.tolist(), before)
-        return values
+    def simulate(self, x: Array) -> tuple[Any, Any]:
+        """Give the outputs and the returned constraints of one point, or of a column per point."""
+        before, problem = self._charge(0, x), self.problem
+        exact, limits = outputs_at(problem, x)
+        if problem.noise is not None:
+            noisy = problem.noise(np.atleast_1d(exact), self._rng)
+            exact = noisy if x.ndim == 2 else float(noisy[0])
+        seen = exact
+        if self.spoiler is not None:
+            seen = self.spoiler.outputs(exact, x, self._rng)
+            limits = self._as_seen(limits, x)
+        values = value_of(problem, seen)
+        self._note(x, values, values if seen is exact else value_of(problem, exact), limits, before)
+        return seen, limits
 
-    def counted(self, constraints: Sequence[Any]) -> list[Any]:
+    def outputs(self, x: Array) -> Any:
+        return self.simulate(x)[0]
+
+    def __call__(self, x: Array) -> Any:
+        return value_of(self.problem, self.simulate(x)[0])
+
+    def with_constraints(self, x: Array) -> tuple[Any, Any]:
+        seen, limits = self.simulate(x)
+        return value_of(self.problem, seen), limits
+
+    def counted(self, constraints: Any) -> list[Any]:
         """Return `constraints` with the calls of their functions counted."""
         return [
             NonlinearConstraint(partial(self._constrain, slot, each.fun), each.lb, each.ub)
@@ -65,6 +82,34 @@ class Recorder:
             else each
             for slot, each in enumerate(constraints, start=1)
         ]
+
+    def separated(self) -> tuple[Function, list[Any]]:
+        """Return an objective and inequalities, for a peer that takes no other form."""
+        if not self.problem.returns_constraints:
+            return self, self.counted(self.problem.banded_constraints)
+        known: OrderedDict[bytes, tuple[Any, Any]] = OrderedDict()
+
+        def once(part: int, x: Array) -> Any:
+            rows = np.atleast_2d(x.T)
+            if new := [row for row in rows if row.tobytes() not in known]:
+                values, limits = self.with_constraints(np.transpose(new))
+                known.update(zip((row.tobytes() for row in new), zip(values, limits.T)))
+            found = [known[row.tobytes()][part] for row in rows]
+            while len(known) > _REMEMBERED:
+                known.popitem(last=False)
+            return np.transpose(found) if x.ndim == 2 else found[0]
+
+        return partial(once, 0), [NonlinearConstraint(partial(once, 1), -np.inf, 0)]
+
+    def judge(self, x: Array) -> tuple[Any, Any]:
+        """Return the exact outputs at a column per point, and which are feasible, at no cost."""
+        exact, limits = outputs_at(self.problem, x)
+        return exact, self._feasible(x.T, self._as_seen(limits, x))
+
+    def _as_seen(self, limits: Any, x: Array) -> Any:
+        if limits is None or self.spoiler is None:
+            return limits
+        return self.spoiler.constraints(limits, x)
 
     def _constrain(self, slot: int, function: Function, x: Array) -> Any:
         self._charge(slot, x)
@@ -74,25 +119,33 @@ class Recorder:
         before = self._calls[slot]
         if before >= self.budget or self.best <= self.goal:
             raise RunOver
-        self._calls[slot] += x.shape[1] if x.ndim == 2 else 1
+        self._calls[slot] += self._in_rounds(x.shape[1] if x.ndim == 2 else 1)
         return before
 
-    def _note(self, points: Array, values: list[float], rows: list[int], before: int) -> None:
-        earliest = 0
-        if self.problem.constraints:
-            rows = [row for row, keep in zip(rows, self._feasible(points[rows])) if keep]
-            earliest = max(self._calls[1:])
-        leader = None
-        for row in rows:
-            position = max(before + row + 1, earliest)
-            if self.goal < self.best > values[row] and position <= self.budget:
-                leader, self.best = row, values[row]
-                self._positions.append(position)
-                self._values.append(self.best)
-        if leader is not None:
-            self.best_point = points[leader].copy()
+    def _in_rounds(self, count: int) -> int:
+        return count + -count % self._width
 
-    def _feasible(self, points: Array) -> Any:
+    def _position(self, before: int, row: int) -> int:
+        return max(before + self._in_rounds(row + 1), *self._calls[1:], 0)
+
+    def _note(self, x: Array, seen: Any, true: Any, limits: Any, before: int) -> None:
+        if x.ndim == 1 and not seen < self.best:
+            return
+        points, seen, true = np.atleast_2d(x.T), np.atleast_1d(seen), np.atleast_1d(true)
+        rows = np.flatnonzero(seen < self.best)
+        if len(rows) and self.problem.constraints:
+            limits = None if limits is None else limits.reshape(-1, len(points))[:, rows]
+            rows = rows[self._feasible(points[rows], limits)]
+        for row in rows.tolist():
+            position = self._position(before, row)
+            if self.goal < self.best > seen[row] and position <= self.budget:
+                self.best, self.best_point = float(seen[row]), points[row].copy()
+                self._positions.append(position)
+                self._values.append(float(true[row]))
+
+    def _feasible(self, points: Array, limits: Any) -> Any:
         low, high = self.problem.bounds.T
         inside = ((low <= points) & (points <= high)).all(axis=1)
+        if limits is not None:
+            return inside & (limits <= 0).all(axis=0)
         return inside & (self.problem.violation(points) == 0)

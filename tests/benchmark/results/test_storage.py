@@ -83,7 +83,7 @@ def with_decimal_commas(rows):
         {"change": lambda rows: [["My runs"], [], *rows, [""] * 25]},
         {"change": lambda rows: [["note", *row[::-1]] for row in rows]},
         {"change": lambda rows: [[f"{name.upper()} " for name in rows[0]], *rows[1:]]},
-        {"change": lambda rows: [rows[0], *(["1.0", *row[1:]] for row in rows[1:])]},
+        {"change": lambda rows: [rows[0], *([f"{row[0]}.0", *row[1:]] for row in rows[1:])]},
     ],
 )
 def test_a_file_saved_by_a_spreadsheet_is_carried_on_and_kept(tmp_path, form):
@@ -121,7 +121,7 @@ def test_a_file_in_a_legacy_encoding_is_refused(tmp_path):
         ({"budget": 30}, "budget 20, not 30"),
         ({"seed": 1}, "seed 0, not 1"),
         ({"bounds": [(-1, 3)] * 2}, "bounds"),
-        ({"solvers": {"random": "jade"}}, "JADE"),
+        ({"solvers": {"random": "jade"}}, "'random', not jade"),
     ],
 )
 def test_other_settings_are_not_mixed_in(tmp_path, changes, message):
@@ -135,7 +135,7 @@ def test_other_settings_are_not_mixed_in(tmp_path, changes, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "format 2.*Upgrade"),
+        ({"format": 99}, "format 99.*Upgrade"),
         ({"value": "abc"}, "line 2, is damaged: value cannot be 'abc'"),
         ({"value": ""}, "value cannot be ''"),
         ({"seed": "1,234"}, "seed cannot be"),

@@ -8,12 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
-from skde.benchmark.problems._problem import Function, Problem
+from skde.benchmark.problems._problem import RELATIVE_THRESHOLD, Function, Problem
 
 from . import _cec2006 as cec
 from . import _designs as designs
-
-RELATIVE_THRESHOLD = 1e-4
 
 
 def _problem(
@@ -92,3 +90,6 @@ _PROBLEMS = (
 # fmt: on
 
 CONSTRAINED = {problem.name: problem for problem in _PROBLEMS}
+INEQUALITIES = [
+    problem.name for problem in _PROBLEMS if all(each.lb < each.ub for each in problem.constraints)
+]

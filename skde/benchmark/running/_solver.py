@@ -1,34 +1,30 @@
-"""The solvers that a comparison can run: skde's strategies and their peers."""
+"""A solver in a comparison: one of skde's strategies or a peer, with its options."""
 
+import json
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 from scipy.optimize import OptimizeResult
 
 import skde
 from skde.benchmark._optional import require
 from skde.benchmark.problems._catalog import Task, TuningTask, plain_name
-from skde.engine import Box
+from skde.benchmark.problems._problem import Function, Problem
+from skde.benchmark.results._record import FIT, FRONT, VALUE
 from skde.engine._checks import whole_number
-from skde.engine.persistence._fingerprint import without_addresses
+from skde.engine.persistence._fingerprint import strategy_identity, summary, without_addresses
+from skde.engine.persistence._migrations import released_repr
 from skde.strategies import Classic
 from skde.strategies._registry import resolve
 
+from ._outcome import kind_of
+from ._peers import PEERS, TUNING_PEERS
 from ._recorder import Recorder
 
-_MINION = {
-    f"minion_{name.lower()}": name
-    for name in (
-        *("DE", "JADE", "LSHADE", "jSO", "ARRDE", "LSRTDE", "RDEX", "LSHADE_cnEpSin"),
-        *("NLSHADE_RSP", "j2020", "CMAES", "RCMAES", "BIPOP_aCMAES"),
-    )
-}
-TUNING_PEERS = ("random", "tpe", "gp")
+_NEEDS = {VALUE: "a single value", FIT: "a fit with residuals", FRONT: "several objectives"}
 
 
 class Solver:
@@ -39,7 +35,9 @@ class Solver:
     strategy : str or Strategy
         Anything that ``strategy=`` takes, or a peer such as ``"scipy"`` or ``"minion_jso"``.
     **options
-        Arguments of skde's or SciPy's ``differential_evolution``, or minionpy's options.
+        Arguments of `skde.differential_evolution` or `skde.pareto_front`, or of the peer's call.
+        With ``batch_size``, which SciPy and "cma" take too, a batch is charged in whole rounds of
+        that many points.
 
     Examples
     --------
@@ -57,11 +55,33 @@ class Solver:
             raise ValueError(f"{reserved} cannot be an option of a Solver: the comparison sets it")
         if options.get("maxiter") is not None:
             whole_number("maxiter", options["maxiter"], 0)
+        if options.get("batch_size") is not None:
+            options["batch_size"] = whole_number("batch_size", options["batch_size"], 1)
 
     def __repr__(self) -> str:
-        strategy = self._peer or resolve(self.strategy)
-        parts = [repr(strategy), *(f"{key}={self.options[key]!r}" for key in sorted(self.options))]
-        return without_addresses(f"Solver({', '.join(parts)})")
+        return f"Solver({_text(self, repr, repr)})"
+
+
+def _text(solver: Solver, strategy_text: Callable[[Any], str], text: Callable[[Any], str]) -> str:
+    name = repr(solver._peer) if solver._peer else strategy_text(resolve(solver.strategy))
+    options = (f"{key}={text(value)}" for key, value in sorted(solver.options.items()))
+    return without_addresses(", ".join([name, *options]))
+
+
+def _option_identity(value: Any) -> str:
+    if callable(value):
+        return getattr(value, "__qualname__", type(value).__qualname__)
+    return json.dumps(summary(tuple(value) if isinstance(value, list) else value))
+
+
+def identity(solver: Solver) -> str:
+    """Return a text that tells solvers apart, and that no later release changes."""
+    return _text(solver, strategy_identity, _option_identity)
+
+
+def released_identity(solver: Solver) -> str:
+    """Return the text by which results of format 1 know the solver."""
+    return f"Solver({_text(solver, released_repr, repr)})"
 
 
 def _resolve(strategy: Any) -> Any:
@@ -84,7 +104,7 @@ def labelled(given: Any) -> dict[str, Solver]:
         several = hasattr(given, "__iter__") and not isinstance(given, str)
         solvers = {}
         for solver in map(_as_solver, given if several else [given]):
-            if repr(solvers.setdefault(solver._label, solver)) != repr(solver):
+            if identity(solvers.setdefault(solver._label, solver)) != identity(solver):
                 raise ValueError(
                     f"two solvers are named {solver._label!r}; pass a dict to give them labels"
                 )
@@ -98,8 +118,8 @@ def check_fit(solver: Solver, task: Task, budget: float) -> None:
     objection = _objection(solver, task, budget)
     if objection:
         raise ValueError(f"{solver._label} cannot run {task.name}: {objection}")
-    if solver._peer in _MINION:
-        require("minionpy")
+    if solver._peer in PEERS:
+        require(PEERS[solver._peer].package)
 
 
 def _objection(solver: Solver, task: Task, budget: float) -> str | None:
@@ -110,14 +130,30 @@ def _objection(solver: Solver, task: Task, budget: float) -> str | None:
         if peer not in (None, *TUNING_PEERS):
             return f"the peers for tuning are {', '.join(TUNING_PEERS)}"
         return "a tuner takes no options" if solver.options else None
-    if peer not in (None, *PEERS):
+    if solver.options.get("batch_size") and task.separate_constraints:
+        return "rounds are counted only if the constraints are returned with the value"
+    if peer is None:
+        wrong = solver.options.get("residuals") and not task.residuals
+        return "that problem has no residuals" if wrong else None
+    return _peer_objection(peer, solver.options, task)
+
+
+def _peer_objection(name: str, options: Mapping[str, Any], problem: Problem) -> str | None:
+    if name not in PEERS:
         return "it is for tuning tasks only"
-    if peer == "random" and solver.options:
+    peer = PEERS[name]
+    if kind_of(problem) not in peer.kinds:
+        return f"it needs {_NEEDS[peer.kinds[0]]}"
+    if name == "random" and options:
         return "it takes no options"
-    if peer in _MINION and "maxiter" in solver.options:
-        return "maxiter is for skde and SciPy"
-    if peer in _MINION and (task.constraints or task.integrality is not None):
-        return "minionpy takes neither constraints nor integers"
+    if "batch_size" in options and not peer.takes_batches:
+        return "it takes no batch_size"
+    if "maxiter" in options and not name.startswith("scipy"):
+        return "maxiter is for skde and SciPy's differential_evolution"
+    if (problem.constraints and not peer.takes_constraints) or (
+        np.any(problem.integrality) and not peer.takes_integers
+    ):
+        return f"it takes {'no' if peer.takes_constraints else 'neither constraints nor'} integers"
     return None
 
 
@@ -128,13 +164,17 @@ def solve(solver: Solver, recorder: Recorder, seed: int, **extra: Any) -> Optimi
         return _skde(recorder, seed, strategy=solver.strategy, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as trust-constr's advice, once for each run
-        return PEERS[solver._peer](recorder, seed, **options)
+        return PEERS[solver._peer].run(recorder, seed, **options)
 
 
 def _skde(recorder: Recorder, seed: int, **options: Any) -> OptimizeResult:
     problem = recorder.problem
     arguments: dict[str, Any] = {"rng": seed, "integrality": problem.integrality}
-    if problem.constraints:
+    function: Function = recorder.outputs if options.get("residuals") else recorder
+    if problem.returns_constraints:
+        function = recorder.simulate if options.get("residuals") else recorder.with_constraints
+        arguments |= {"constraints": problem.constraints}
+    elif problem.constraints:
         arguments |= {"constraints": recorder.counted(problem.constraints)}
         arguments |= {"eq_tol": problem.eq_tol}
     elif recorder.goal > -math.inf:  # with constraints the recorder alone judges feasibility
@@ -144,59 +184,7 @@ def _skde(recorder: Recorder, seed: int, **options: Any) -> OptimizeResult:
         # Batches only save time, except that they would change how SciPy's strategies update.
         if problem.vectorized and not isinstance(resolve(options["strategy"]), Classic):
             arguments |= {"vectorized": True}
-    return skde.differential_evolution(recorder, problem.bounds, **arguments | options)
-
-
-def _scipy(recorder: Recorder, seed: Any, **options: Any) -> OptimizeResult:
-    problem = recorder.problem
-    return scipy.optimize.differential_evolution(
-        recorder,
-        problem.bounds,
-        constraints=recorder.counted(problem.banded_constraints),
-        integrality=problem.integrality,
-        rng=seed,
-        **options,
-    )
-
-
-def _scipy_restarts(recorder: Recorder, seed: int, **options: Any) -> None:
-    """Restart SciPy under a tight tolerance, leaving each run a tenth of what remains to polish."""
-    rng = np.random.default_rng(seed)
-    members = options.get("popsize", 15) * recorder.problem.dimension
-    while not recorder.finished:
-        generations = int(0.9 * (recorder.budget - recorder.count)) // members - 1
-        _scipy(recorder, rng, **{"tol": 0, "atol": 1e-10, "maxiter": max(generations, 1)} | options)
-
-
-def _random(recorder: Recorder, seed: int) -> None:
-    problem, rng = recorder.problem, np.random.default_rng(seed)
-    box = Box(problem.bounds, problem.integrality)
-    while not recorder.finished:
-        count = int(min(100, recorder.budget - recorder.count))
-        recorder(box.decode(rng.uniform(box.lower, box.upper, (count, box.dimension))).T)
-
-
-def _minion(algorithm: str, recorder: Recorder, seed: int, **options: Any) -> None:
-    def objective(rows: Any) -> list[float]:
-        # The callback ends the run, but only after the generation under way.
-        return [1e30] * len(rows) if recorder.finished else recorder(np.array(rows).T).tolist()
-
-    # Its DEs do not restart, so a tolerance would only leave budget unspent.
-    patient = {} if "CMA" in algorithm else {"x_tol": -1.0, "f_tol": -1.0}
-    require("minionpy").Minimizer(
-        objective,
-        list(map(tuple, recorder.problem.bounds.tolist())),
-        algo=algorithm,
-        maxevals=int(recorder.budget),
-        seed=seed,
-        options=patient | options or None,
-        callback=lambda _: recorder.finished,
-    ).optimize()
-
-
-PEERS: dict[str, Callable[..., OptimizeResult | None]] = {
-    "scipy": _scipy,
-    "scipy_restarts": _scipy_restarts,
-    "random": _random,
-    **{name: partial(_minion, algorithm) for name, algorithm in _MINION.items()},
-}
+    if options.get("batch_size"):
+        arguments |= {"vectorized": True}
+    minimize = skde.differential_evolution if problem.reference is None else skde.pareto_front
+    return minimize(function, problem.bounds, **arguments | options)
