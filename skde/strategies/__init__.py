@@ -15,6 +15,7 @@ from .papers._ede import EDE
 from .papers._mde import MDE
 from .papers._mpdlsde import MPDLSDE
 from .papers._nmside import NMSIDE
+from .screened import Screened
 
 __all__ = [
     "EDE",
@@ -30,5 +31,6 @@ __all__ = [
     "CoDE",
     "DnDADE",
     "SaDE",
+    "Screened",
     "names",
 ]

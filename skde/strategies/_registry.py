@@ -18,6 +18,7 @@ from .papers._ede import EDE
 from .papers._mde import MDE
 from .papers._mpdlsde import MPDLSDE
 from .papers._nmside import NMSIDE
+from .screened import Screened
 
 _STRATEGIES: list[Strategy] = [
     Auto(),
@@ -33,6 +34,7 @@ _STRATEGIES: list[Strategy] = [
     EPSDE(),
     LSHADE(),
     *(Classic(scheme) for scheme in SCHEMES),
+    Screened(),
 ]
 REGISTRY = {strategy.name: strategy for strategy in _STRATEGIES}
 

@@ -1,1 +1,1 @@
-"""Hyperparameter tuning: a mixed search space, and a face each for scikit-learn and Optuna."""
+"""Hyperparameter tuning: a face each for scikit-learn and Optuna, and what they share."""

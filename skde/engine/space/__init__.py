@@ -2,6 +2,21 @@
 
 from ._archive import Archive
 from ._box import Box
+from ._mixed import Condition, MixedBox, Point, point_key
 from ._sampling import sample
+from ._variables import Choice, Range, Variable, is_number, same_value
 
-__all__ = ["Archive", "Box", "sample"]
+__all__ = [
+    "Archive",
+    "Box",
+    "Choice",
+    "Condition",
+    "MixedBox",
+    "Point",
+    "Range",
+    "Variable",
+    "is_number",
+    "point_key",
+    "same_value",
+    "sample",
+]

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from skde.tuning._dimensions import Dimension
-from skde.tuning._space import Condition
+from skde.engine.space import Condition, Variable
 
 _FIRST_EXAMPLES, _MOST_EXAMPLES = 32, 512
 _MOST_PARENTS = 3
@@ -41,7 +40,7 @@ class ConditionLearner:
         """Say whether a parameter has been in every point since its first, with no known cause."""
         return self._rules.get(name) == []
 
-    def observe(self, point: Mapping[str, float], dimensions: Mapping[str, Dimension]) -> None:
+    def observe(self, point: Mapping[str, float], variables: Mapping[str, Variable]) -> None:
         """Learn from a point that holds every parameter that its objective asked for."""
         self._count += 1
         self._last_seen.update(dict.fromkeys(point, self._count))
@@ -57,7 +56,7 @@ class ConditionLearner:
             for name in sorted(self._last_seen)
         }
         for name in wrong:
-            rule = None if full else _explain(name, columns, dimensions)
+            rule = None if full else _explain(name, columns, variables)
             # That the objective has gained a parameter is likelier than an intricate condition.
             gained = name not in self._missed and (rule is None or len(rule) > 1)
             self._rules[name] = [] if gained else rule
@@ -75,17 +74,17 @@ class ConditionLearner:
 
 
 def _explain(
-    child: str, columns: Mapping[str, np.ndarray], dimensions: Mapping[str, Dimension]
+    child: str, columns: Mapping[str, np.ndarray], variables: Mapping[str, Variable]
 ) -> list[Condition] | None:
     """Choose conditions greedily, until they rule out each example that lacks `child`."""
     present = ~np.isnan(columns[child])
     if present.all():
         return []
     candidates = []
-    for parent in sorted(columns, key=lambda name: dimensions[name].levels):  # simplest first
+    for parent in sorted(columns, key=lambda name: variables[name].levels):  # simplest first
         codes = columns[parent]
         if not np.isnan(codes[present]).any() and not np.isnan(codes[~present]).all():
-            intervals = _intervals(codes, present, dimensions[parent].ordered)
+            intervals = _intervals(codes, present, variables[parent].ordered)
             condition = Condition(child, parent, intervals)
             candidates.append((condition, ~condition.holds(codes)))
     rule: list[Condition] = []

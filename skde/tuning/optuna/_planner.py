@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+from collections import ChainMap
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,17 +14,17 @@ from optuna import Study
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial
 
-from skde.engine import Strategy
-from skde.strategies import Auto
-from skde.tuning._dimensions import from_optuna
-from skde.tuning._screening import Request, Screening
+from skde.engine.space._mixed import name_hash
+from skde.tuning._adviser import Adviser
+from skde.tuning._distributions import from_optuna
+from skde.tuning._settings import Method
 
 from ._shared_run import SharedRun
 from ._storage import Note, all_trials, claimed_keys, enqueued_params, write_note
-from ._study_view import StudyView, point_of
+from ._study_view import StudyView
+from ._trials import TrialReader, point_of
 
 _MOST_ATTEMPTS = 32
-_MOST_PENDING = 64  # the newest running trials, which the model steers clear of
 _VAST = 1e15  # points, among which two draws do not meet by chance
 _LASTING_FIELDS = ("opens", "lost")  # other workers may already have acted on these
 
@@ -53,22 +54,26 @@ class _Plan:
 class Planner:
     """Serves one study in one process. The caller holds a lock."""
 
-    def __init__(self, strategy: Strategy, budget: int | None, seed: int) -> None:
-        self._strategy, self._budget, self._seed = strategy, budget, seed
-        self._reset()
-
-    def _reset(self) -> None:
-        self._view = view = StudyView()
-        self._screening = Screening(view.history, self._seed)
-        named = not isinstance(self._strategy, Auto)
-        self._run = SharedRun(view, self._strategy, self._budget) if named else None
+    def __init__(self, method: Method, budget: int | None, seed: int, reader: TrialReader) -> None:
+        self._method, self._budget, self._seed = method, budget, seed
         self._plans: dict[int, _Plan] = {}
+        self._reset(reader)
+
+    def _reset(self, reader: TrialReader) -> None:
+        self._view = view = StudyView(reader)
+        self._adviser = adviser = Adviser(view.results, self._method)
+        generational = self._method.generational
+        self._run = SharedRun(view, adviser, self._method, self._budget) if generational else None
+        self._exhausted: object = None
 
     def _refresh(self, study: Study) -> None:
-        trials = all_trials(study)
+        trials, reader = all_trials(study), self._view.reader
         if len(trials) < self._view.size:  # the study was deleted and made anew
-            self._reset()
-        self._view.refresh(trials, study.direction)
+            self._plans = {}
+            self._reset(reader := TrialReader(reader.signs, reader.constraints_func))
+        if reader.gains_constraints([trials[place] for place in self._view.unread(trials)]):
+            self._reset(reader)
+        self._view.refresh(trials)
 
     def steady_distributions(self, study: Study) -> Distributions:
         """Return the parameters that have always had one range, whichever branch they are in."""
@@ -107,15 +112,16 @@ class Planner:
         return plan.value(name, distribution)
 
     def _first_value(self, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
-        return _value_at(self._screening.start_position(name, trial.number), distribution)
+        rng = np.random.default_rng([self._seed, trial.number, name_hash(name)])
+        return _value_at(rng.random(), distribution)
 
     def _plan(
         self, study: Study, trial: FrozenTrial, wanted: Distributions, withheld: Collection[str]
     ) -> _Plan:
         """Plan and announce, then look again; whoever sees a clash moves on, so nobody waits."""
         announce = partial(self._announce, study, trial)
-        # A trial that is already partly decided cannot stand for a point of the strategy.
-        run = None if enqueued_params(trial) or trial.number in self._plans else self._run
+        starting = trial.number < (self._method.n_startup_trials or 0)
+        run = None if starting or self._is_partly_decided(trial) else self._run
         tried: set[int] = set()
         for attempt in range(_MOST_ATTEMPTS):
             rng = np.random.default_rng([self._seed, trial.number, len(trial.params), attempt])
@@ -125,7 +131,7 @@ class Planner:
             if claim is None:
                 plan = self._screened(trial, wanted, withheld, shunned, rng)
             else:
-                plan = _Plan(claim.note, positions=dict(zip(claim.space.names, claim.position)))
+                plan = _Plan(claim.note, positions=claim.positions)
             announce(plan.note)
             if (plan.repeats and not shunned) or not self._clashes(trial.number, plan.note):
                 break
@@ -133,6 +139,11 @@ class Planner:
         self._plans = {n: p for n, p in self._plans.items() if n in self._view.running}
         self._plans[trial.number] = plan
         return plan
+
+    def _is_partly_decided(self, trial: FrozenTrial) -> bool:
+        """Say whether a trial, such as a retry, cannot stand for a point of the strategy."""
+        chosen = any(not distribution.single() for distribution in trial.distributions.values())
+        return chosen or bool(enqueued_params(trial)) or trial.number in self._plans
 
     def _announce(self, study: Study, trial: FrozenTrial, fields: Note) -> None:
         running = self._view.running.get(trial.number)
@@ -145,7 +156,7 @@ class Planner:
 
     def _clashes(self, number: int, note: Note) -> bool:
         view = self._view
-        taken = (view.busy(number), view.history.by_key, view.slots)
+        taken = (view.busy(number), view.results.by_key, view.slots)
         return any(key in table for key in claimed_keys(note) for table in taken)
 
     def _screened(
@@ -158,34 +169,31 @@ class Planner:
     ) -> _Plan:
         view = self._view
         distributions = view.distributions() | trial.distributions | wanted
-        space = view.space(distributions)
+        box, fixed = view.box(distributions), self._fixed(trial, distributions, withheld)
         pending = [other.point for other in view.others(trial.number) if other.point]
-        request = Request(
-            space,
-            trial.number,
-            rng,
-            pending=pending[-_MOST_PENDING:],
-            busy=view.busy(trial.number).keys() | shunned,
-            fixed=self._fixed(trial, distributions, withheld),
-            since=view.since,
-        )
-        unseen = self._screening.propose(request, 1)
-        (codes,) = unseen or self._screening.propose(request, 1, repeats=True)
+        propose = partial(self._adviser.propose, box, rng, fixed=fixed, since=view.since)
+        busy: dict[int, Any] = view.busy(trial.number) | dict.fromkeys(shunned)
+        # To find that no new point is left takes many draws.
+        situation = (box, fixed, len(view.results.by_key), busy)
+        taken = ChainMap(view.results.by_key, busy)
+        row = None if situation == self._exhausted else propose(pending, taken)
+        if repeats := row is None:
+            self._exhausted, row = situation, propose([], ())
+        assert row is not None
+        held = box.holding(fixed)
         values = {
-            name: (distributions[name], dimension.value(code))
-            for name, dimension, code in zip(space.names, space.dimensions, codes)
+            name: (distributions[name], variable.value(code))
+            for name, variable, code in zip(box.names, box.variables, held.codes(row)[0])
             if name not in withheld
         }
-        phase = "start" if self._screening.starting else "screen"
-        note = {"phase": phase, "key": f"{space.keys(codes[None])[0]:x}"}
-        return _Plan(note, values, repeats=not unseen)
+        phase = "start" if self._adviser.starting else "screen"
+        return _Plan({"phase": phase, "key": f"{held.keys(row)[0]:x}"}, values, repeats=repeats)
 
     def _fixed(
         self, trial: FrozenTrial, distributions: Distributions, withheld: Collection[str]
     ) -> dict[str, float]:
         """Return the codes that the trial has, or is bound to get."""
-        records = self._view.history.records
-        latest = records[-1].point if records else {}
+        latest = self._view.results[-1].point if self._view.results else {}
         fixed = {name: latest[name] for name in withheld if name in latest}
         for name, value in enqueued_params(trial).items():
             if name in distributions:
@@ -200,5 +208,5 @@ def _is_vast(distributions: Iterable[BaseDistribution]) -> bool:
 
 
 def _value_at(position: float, distribution: BaseDistribution) -> Any:
-    dimension = from_optuna(distribution)
-    return dimension.value(dimension.codes(np.array([position]))[0])
+    variable = from_optuna(distribution)
+    return variable.value(variable.codes(np.array([position]))[0])

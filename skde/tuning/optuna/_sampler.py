@@ -11,14 +11,19 @@ from weakref import WeakKeyDictionary
 from optuna import Study
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
+from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from skde.engine import Strategy
 from skde.engine._checks import whole_number
-from skde.strategies._registry import resolve
+from skde.tuning._settings import Method, tuning_strategy
+from skde.strategies import Auto, Screened
 
 from ._planner import Planner
 from ._storage import identity, write_constraints
+from ._trials import ConstraintsFunction, TrialReader
+
+_PICKLE_VERSION = 2
 
 
 class DESampler(BaseSampler):
@@ -30,17 +35,23 @@ class DESampler(BaseSampler):
     Parameters
     ----------
     strategy : str or Strategy, default "auto"
-        "auto" screens many trial vectors with a model before it spends a trial. Any other name or
-        settings object runs that strategy.
+        "auto" stands for "screened", which screens many trial vectors with a model before it spends
+        a trial. Any other name or settings object runs that strategy.
     seed : int, optional
         Makes a serial study repeatable. Workers may share one seed.
     budget : int, optional
         The number of trials that the study will have in all. A named strategy sizes its population
         and runs its schedules by it; without it, it plans for 200 and then for twice as many each
-        time. "auto" does not use it.
+        time. "screened" does not use it.
     constraints_func : callable, optional
         Takes a finished trial and returns its constraint values, where 0 or less is satisfied.
         From Optuna 5, ``trial.set_constraint`` works too.
+    n_startup_trials : int, optional
+        The trials that are spread over the space before the search begins. "screened" takes 8 by
+        default, and at least 3. Any other strategy draws its own first population after them.
+    population_size : int, optional
+        The number of members. By default "screened" grows from 10 to 30, and any other strategy
+        has the square root of `budget`.
 
     Examples
     --------
@@ -57,13 +68,15 @@ class DESampler(BaseSampler):
         *,
         seed: int | None = None,
         budget: int | None = None,
-        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
+        constraints_func: ConstraintsFunction | None = None,
+        n_startup_trials: int | None = None,
+        population_size: int | None = None,
     ) -> None:
         if seed is not None and (not isinstance(seed, numbers.Integral) or seed < 0):
             raise ValueError(f"seed must be None or an integer of at least 0, got {seed!r}")
         if constraints_func is not None and not callable(constraints_func):
             raise TypeError(f"constraints_func must be callable, got {constraints_func!r}")
-        self._strategy = resolve(strategy)
+        self._method = Method(tuning_strategy(strategy), population_size, n_startup_trials)
         self._seed = secrets.randbits(64) if seed is None else int(seed)
         self._budget = None if budget is None else whole_number("budget", budget, 1)
         self._constraints_func = constraints_func
@@ -74,10 +87,21 @@ class DESampler(BaseSampler):
         self._planners: WeakKeyDictionary[Any, dict[Any, Planner]] = WeakKeyDictionary()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_planners")}
+        state = {k: v for k, v in vars(self).items() if k not in ("_lock", "_planners", "_method")}
+        return state | {"_method": vars(self._method), "_version": _PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        state = dict(state)
+        version = state.pop("_version", 1)
+        if version > _PICKLE_VERSION:
+            raise ValueError(
+                f"This DESampler was pickled by a newer skde (format {version}; this release reads "
+                f"up to {_PICKLE_VERSION}). Upgrade skde to open it."
+            )
+        if version == 1:
+            strategy = state.pop("_strategy")
+            state["_method"] = {"strategy": Screened() if isinstance(strategy, Auto) else strategy}
+        vars(self).update(state, _method=Method(**state["_method"]))
         self._forget_studies()
 
     def _planner(self, study: Study) -> Planner:
@@ -86,11 +110,13 @@ class DESampler(BaseSampler):
                 f"DESampler handles one objective, but this study has {len(study.directions)}. "
                 "Combine them, make all but one constraints, or use Optuna's NSGAIISampler."
             )
+        signs = [-1 if way == StudyDirection.MAXIMIZE else 1 for way in study.directions]
         storage, number = identity(study)
         planners = self._planners.setdefault(storage, {})
-        key = (number, study.study_name)
+        key = (number, study.study_name, *signs)
         if key not in planners:
-            planners[key] = Planner(self._strategy, self._budget, self._seed)
+            reader = TrialReader(signs, self._constraints_func)
+            planners[key] = Planner(self._method, self._budget, self._seed, reader)
         return planners[key]
 
     def infer_relative_search_space(

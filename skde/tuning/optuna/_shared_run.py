@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from skde.engine import Strategy
-from skde.engine.persistence._fingerprint import without_addresses
-from skde.tuning._evolution import Evolution, Opening, best_inside, population_size
-from skde.tuning._history import Record
-from skde.tuning._space import Space, name_hash, point_keys
+from skde.engine.persistence._fingerprint import strategy_identity, without_addresses
+from skde.engine.persistence._migrations import released_repr
+from skde.engine.space import MixedBox
+from skde.engine.space._mixed import name_hash, point_keys
+from skde.numerics import Floats
+from skde.tuning._adviser import Adviser
+from skde.tuning._results import Result
+from skde.tuning._settings import Method
+from skde.tuning._strategy_run import Opening, StrategyRun
 
 from ._storage import Note
 from ._study_view import StudyView
@@ -28,8 +32,7 @@ _MOST_LOST = 32  # in one note, which must stay below the 2048 characters that d
 class Claim:
     """A point of the strategy that is free to evaluate, and the note that takes it."""
 
-    space: Space
-    position: np.ndarray
+    positions: dict[str, float]
     note: Note
 
 
@@ -37,7 +40,7 @@ class Claim:
 class _Row:
     """A point of the current batch. `holder` is the number of the trial that has it, if any."""
 
-    position: np.ndarray
+    position: Floats
     key: int
     slot: int
     holder: int | None
@@ -46,9 +49,9 @@ class _Row:
 class SharedRun:
     """One process's replay of the run that a study is in."""
 
-    def __init__(self, view: StudyView, strategy: Strategy, budget: int | None) -> None:
-        self._view, self._strategy, self._budget = view, strategy, budget
-        self._evolution: Evolution | None = None
+    def __init__(self, view: StudyView, adviser: Adviser, method: Method, budget: int | None) -> None:
+        self._view, self._adviser, self._method, self._budget = view, adviser, method, budget
+        self._run: StrategyRun | None = None
         self._opener = self._newest = -1
         self._answered: set[int] = set()
 
@@ -61,28 +64,34 @@ class SharedRun:
         """
         view = self._view
         distributions = {name: ranges.settled for name, ranges in view.ranges.items()}
-        space = view.space(distributions)
-        if not (space.levels > 1).any():
+        if not distributions or not (box := view.box(distributions)).dimension:
             return None
         problem = self._fingerprint(distributions)
-        rows = self._replay(problem, space, number)
+        rows = self._replay(problem, box, number)
         if not rows and number not in view.openings:
-            announce({"opens": self._opening(problem, space, number, rng)})
-            rows = self._replay(problem, space, number)
+            announce({"opens": self._opening(problem, box, number, rng)})
+            rows = self._replay(problem, box, number)
         if rows and all(row.holder is not None for row in rows) and (lost := self._overdue(rows)):
             announce({"lost": lost})
-            rows = self._replay(problem, space, number)
+            rows = self._replay(problem, box, number)
         free = [row for row in rows if row.holder is None]
         if not free:
             return None
         # Workers that collided on the first free point must not all move on to the same one.
         collided = number in view.running and "slot" in view.running[number].note
         row = free[rng.integers(len(free)) if collided else 0]
-        return Claim(space, row.position, self._note(row, rows))
+        return Claim(dict(zip(box.names, row.position)), self._note(row, rows))
 
     def _fingerprint(self, distributions: dict[str, Any]) -> str:
-        text = repr((self._strategy, self._budget, sorted(distributions.items())))
-        return f"{name_hash(without_addresses(text)):x}"
+        """Return the name under which runs of this strategy on this space are stored."""
+        method, space = self._method, sorted(distributions.items())
+        more = [method.population_size, self._view.reader.constrained_from]
+        first_form = f"({released_repr(method.strategy)}, {self._budget}, {space})"
+        problem = f"{name_hash(without_addresses(first_form)):x}"
+        if any(more) or self._current(problem) is None:
+            text = repr([strategy_identity(method.strategy), self._budget, space, *more])
+            problem = f"{name_hash(without_addresses(text)):x}"
+        return problem
 
     def _current(self, problem: str) -> int | None:
         """Return the trial that opened the newest run; of rival ones, the earliest."""
@@ -90,100 +99,95 @@ class SharedRun:
         return min(runs)[1] if runs else None
 
     def _opening(
-        self, problem: str, space: Space, number: int, rng: np.random.Generator
+        self, problem: str, box: MixedBox, number: int, rng: np.random.Generator
     ) -> dict[str, Any]:
         view, budget, previous = self._view, self._budget, self._current(problem)
         if budget is None or number >= budget:
             budget = max(DEFAULT_BUDGET, 2 * number)
-        size = population_size(self._strategy, budget)
+        size = self._method.members(budget)
         if previous is None:
             kept = size // 2  # the best trials may have gathered in a space that has since grown
-        elif self._evolution is not None and self._evolution.spent:
+        elif self._run is not None and self._run.spent:
             kept = size
         else:
             kept = 1  # the run has converged, and its members would only do so again
-        members = best_inside(space, view.history, kept)
+        members = self._adviser.best(box, kept)
         return {
             "problem": problem,
             "epoch": 0 if previous is None else view.openings[previous]["epoch"] + 1,
             "seed": int(rng.integers(2**53)),
             "budget": budget,
             "size": size,
-            "members": [view.numbers[record.index] for record in members],
+            "members": [result.number for result in members],
         }
 
-    def _replay(self, problem: str, space: Space, number: int) -> list[_Row]:
+    def _replay(self, problem: str, box: MixedBox, number: int) -> list[_Row]:
         """Answer every batch that can be answered, and return the first that cannot, if any."""
         view, opener = self._view, self._current(problem)
         if opener is None:
             return []
         # If another worker gave up on a trial that was counted here, the replay went astray.
-        if self._evolution is None or opener != self._opener or view.lost & self._answered:
+        if self._run is None or opener != self._opener or view.lost & self._answered:
             opens = view.openings[opener]
-            members = self._records(opens["members"])
+            members = self._results(opens["members"])
             opening = Opening(opens["seed"], opens["budget"], opens["size"], members)
-            self._evolution = Evolution(space, self._strategy, opening)
+            self._run = StrategyRun(box, self._method.strategy, opening, view.results.objectives)
             self._opener, self._answered, self._newest = opener, set(), opener - 1
-        evolution, busy = self._evolution, view.busy(number)
-        while len(positions := evolution.ask()):
-            rows = self._rows(evolution, space, positions, busy)
+        run, busy = self._run, view.busy(number)
+        while len(points := run.ask()):
+            rows = self._rows(run, box, points, busy)
             holders = [row.holder for row in rows if row.holder not in view.lost]
-            finished = [holder for holder in holders if holder in view.records]
+            finished = [holder for holder in holders if holder in view.by_number]
             if len(finished) < len(holders):
                 return rows
-            self._close_batch(evolution, rows)
+            self._close_batch(run, rows)
         return []
 
-    def _rows(
-        self, evolution: Evolution, space: Space, positions: np.ndarray, busy: dict[int, int]
-    ) -> list[_Row]:
-        view, rows = self._view, []
-        keys = space.keys(space.codes(positions))
+    def _rows(self, run: StrategyRun, box: MixedBox, points: Floats, busy: dict[int, int]) -> list[_Row]:
+        view, rows, positions = self._view, [], box.decode(points)
         # Single precision hides the last digits, in which machines may differ.
-        slots = point_keys([f"@{n}" for n in space.names], positions.astype("f4").astype(float))
-        for position, key, slot in zip(positions, keys, slots):
-            record = evolution.member_at(position) or view.slots.get(slot)
-            if record is None and slot not in busy:
-                record = view.history.by_key.get(key)
-            holder = busy.get(slot, busy.get(key)) if record is None else view.numbers[record.index]
+        slots = point_keys([f"@{n}" for n in box.names], positions.astype("f4").astype(float))
+        for point, position, key, slot in zip(points, positions, box.keys(points), slots):
+            result = run.member_at(point) or view.slots.get(slot)
+            if result is None and slot not in busy:
+                result = view.results.by_key.get(key)
+            holder = busy.get(slot, busy.get(key)) if result is None else result.number
             rows.append(_Row(position, key, slot, holder))
         return rows
 
-    def _close_batch(self, evolution: Evolution, rows: list[_Row]) -> None:
+    def _close_batch(self, run: StrategyRun, rows: list[_Row]) -> None:
         view = self._view
         holders = [row.holder for row in rows if row.holder is not None]
-        answers = [None if holder in view.lost else view.records[holder] for holder in holders]
+        answers = [None if holder in view.lost else view.by_number[holder] for holder in holders]
         self._answered.update(set(holders) - view.lost)
         self._newest = max(self._newest, *holders)
-        evolution.tell(answers, self._newest + 1)
-        for record in filter(None, answers):
-            evolution.offer(self._records(view.notes[record.index].get("offers", ())))
+        run.tell(answers, self._newest + 1)
+        for result in filter(None, answers):
+            run.offer(self._results(view.offers.get(result.number, [])))
 
-    def _records(self, numbers: list[int]) -> list[Record]:
-        return [self._view.records[number] for number in numbers if number in self._view.records]
+    def _results(self, numbers: list[int]) -> list[Result]:
+        return [self._view.by_number[number] for number in numbers if number in self._view.by_number]
 
     def _overdue(self, rows: list[_Row]) -> list[int]:
         """Return the holders that so many later trials have overtaken that they may be dead."""
         view = self._view
         waiting = view.running.keys() - view.lost
         patience = max(view.openings[self._opener]["size"], 2 * len(waiting))
-        if len(view.numbers) < patience:
+        if len(view.results) < patience:
             return []
-        overtaken_below = min(view.numbers[-patience:])
+        overtaken_below = min(result.number for result in view.results[-patience:])
         holders = waiting & {row.holder for row in rows}
         return sorted(number for number in holders if number < overtaken_below)[:_MOST_LOST]
 
     def _note(self, row: _Row, rows: list[_Row]) -> Note:
-        view, evolution = self._view, self._evolution
-        assert evolution is not None
-        leaders = best_inside(
-            evolution.space, view.history, min(evolution.opening.size, _MOST_OFFERS)
-        )
+        run = self._run
+        assert run is not None
+        leaders = self._adviser.best(run.box, min(run.opening.size, _MOST_OFFERS))
         holders = {other.holder for other in rows}
-        foreign = [view.numbers[r.index] for r in leaders if r.index not in evolution.met]
+        foreign = [result.number for result in leaders if result.number not in run.met]
         return {
-            "phase": evolution.phase,
-            "generation": evolution.generation,
+            "phase": run.phase,
+            "generation": run.generation,
             "key": f"{row.key:x}",
             "slot": f"{row.slot:x}",
             "offers": [number for number in foreign if number not in holders],

@@ -17,7 +17,6 @@ lost
     The numbers of unfinished trials that the run has stopped waiting for.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -69,18 +68,21 @@ def write_note(study: Study, trial: FrozenTrial, note: Note) -> None:
     )
 
 
-def read_violation(trial: FrozenTrial) -> float:
-    """Return the sum of a trial's positive constraint values, where NaN counts as infinite."""
-    if hasattr(trial, "constraints"):  # from Optuna 5
-        values = list(trial.constraints.values())
-    else:
-        values = trial.system_attrs.get(_CONSTRAINTS) or []
-    return sum((math.inf if math.isnan(value) else max(value, 0) for value in values), 0.0)
+def read_constraints(trial: FrozenTrial) -> list[float]:
+    """Return a trial's constraint values, from a list or from Optuna 5's attribute for each."""
+    attributes = trial.system_attrs
+    named = [value for key, value in attributes.items() if key.startswith(f"{_CONSTRAINTS}:")]
+    return [*(attributes.get(_CONSTRAINTS) or ()), *named]
 
 
 def write_constraints(study: Study, trial: FrozenTrial, values: Sequence[float]) -> None:
-    """Store constraint values where every version of Optuna looks for them."""
-    study._storage.set_trial_system_attr(trial._trial_id, _CONSTRAINTS, values)
+    """Store constraint values in the form that this version of Optuna prefers."""
+    attributes: dict[str, Any] = {_CONSTRAINTS: values}
+    # A retry inherits the attributes of its original, and both forms in one trial would clash.
+    if hasattr(trial, "set_constraint") and _CONSTRAINTS not in trial.system_attrs:
+        attributes = {f"{_CONSTRAINTS}:{index}": value for index, value in enumerate(values)}
+    for key, value in attributes.items():
+        study._storage.set_trial_system_attr(trial._trial_id, key, value)
 
 
 def enqueued_params(trial: FrozenTrial) -> Mapping[str, Any]:

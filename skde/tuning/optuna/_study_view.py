@@ -1,20 +1,20 @@
 """One process's digest of a study. It reads each finished trial once, and can be thrown away."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 from optuna.distributions import BaseDistribution
-from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from skde.tuning._dimensions import Dimension, from_optuna
-from skde.tuning._history import FAILURE, History, Outcome, Record, Tier
-from skde.tuning._space import Space, point_key
+from skde.engine.space import Condition, MixedBox, point_key
+from skde.tuning._distributions import from_optuna
+from skde.tuning._results import Result, Results
 
 from ._conditions import ConditionLearner
-from ._storage import Note, claimed_keys, read_note, read_violation
+from ._storage import Note, claimed_keys, read_note
+from ._trials import TrialReader, point_of
 
+_BOXES_KEPT = 3
 _SETTLED_AFTER = 3  # uses in a row of one distribution
 
 
@@ -28,19 +28,19 @@ class Ranges:
     varies : bool
         Whether there has been more than one.
     first : int
-        The index of the first record that has the parameter.
+        The index of the first result that has the parameter.
     """
 
     def __init__(self, distribution: BaseDistribution, first: int) -> None:
         self.first = first
         self.latest = self.settled = distribution
-        self.dimension = from_optuna(distribution)
+        self.variable = from_optuna(distribution)
         self.varies = False
         self._uses = 0
 
     def observe(self, distribution: BaseDistribution) -> None:
         if distribution != self.latest:
-            self.latest, self.dimension = distribution, from_optuna(distribution)
+            self.latest, self.variable = distribution, from_optuna(distribution)
             self.varies, self._uses = True, 0
         self._uses += 1
         if self._uses == _SETTLED_AFTER:
@@ -63,16 +63,16 @@ class Running:
 
 
 class StudyView:
-    """The history of a study, its ranges and conditions, and the notes on its trials.
+    """The results of a study, its ranges and conditions, and the notes on its trials.
 
     Attributes
     ----------
     size : int
         The number of trials, in any state.
-    numbers, notes : list
-        The trial number and the note for each record of `history`.
-    records, slots : dict
-        Records by trial number, and by the slot that they filled.
+    by_number, slots : dict
+        Results by trial number, and by the slot that they filled.
+    offers : dict
+        The "offers" field of notes, by trial number.
     running : dict
         Running trials by number.
     openings : dict
@@ -81,26 +81,29 @@ class StudyView:
         The trials that some note has given up on.
     """
 
-    def __init__(self) -> None:
-        self.history = History()
-        self.numbers: list[int] = []
-        self.notes: list[Note] = []
-        self.records: dict[int, Record] = {}
-        self.slots: dict[int, Record] = {}
+    def __init__(self, reader: TrialReader) -> None:
+        self.reader = reader
+        self.results = Results(len(reader.signs))
+        self.by_number: dict[int, Result] = {}
+        self.slots: dict[int, Result] = {}
+        self.offers: dict[int, list[int]] = {}
         self.running: dict[int, Running] = {}
         self.ranges: dict[str, Ranges] = {}
         self.openings: dict[int, dict[str, Any]] = {}
         self.lost: set[int] = set()
         self._learner = ConditionLearner()
         self._unfinished: list[int] = []
+        self._boxes: list[tuple[dict[str, BaseDistribution], list[Condition], MixedBox]] = []
         self.size = 0
 
-    def refresh(self, trials: list[FrozenTrial], direction: StudyDirection) -> None:
+    def unread(self, trials: list[FrozenTrial]) -> list[int]:
+        """Return the places of the trials that were not finished when last seen."""
+        return [*self._unfinished, *range(self.size, len(trials))]
+
+    def refresh(self, trials: list[FrozenTrial]) -> None:
         """Catch up with all the trials of the study."""
-        places = [*self._unfinished, *range(self.size, len(trials))]
         # All notes are read before anything changes, since one of them may be refused.
-        changes = [(place, trials[place], read_note(trials[place])) for place in places]
-        sign = -1 if direction == StudyDirection.MAXIMIZE else 1
+        changes = [(place, trials[place], read_note(trials[place])) for place in self.unread(trials)]
         self._unfinished, self.running = [], {}
         for place, trial, note in changes:
             self.size = max(self.size, place + 1)
@@ -108,28 +111,29 @@ class StudyView:
             if "opens" in note:
                 self.openings[trial.number] = note["opens"]
             if trial.state.is_finished():
-                self._add(trial, note, sign)
+                self._add(trial, note)
                 continue
             self._unfinished.append(place)
             if trial.state == TrialState.RUNNING:
                 self.running[trial.number] = Running(trial, point_of(trial), note)
 
-    def _add(self, trial: FrozenTrial, note: Note, sign: int) -> None:
-        record = self.history.add(point_of(trial), _outcome(trial, sign))
-        self.numbers.append(trial.number)
-        self.notes.append(note)
-        self.records[trial.number] = record
-        if "key" in note:  # differs from the point's own if the trial ended early
-            self.history.by_key.setdefault(int(note["key"], 16), record)
-        if "slot" in note:
-            self.slots.setdefault(int(note["slot"], 16), record)
+    def _add(self, trial: FrozenTrial, note: Note) -> None:
         for name, distribution in trial.distributions.items():
             if name not in self.ranges:
-                self.ranges[name] = Ranges(distribution, record.index)
+                self.ranges[name] = Ranges(distribution, len(self.results))
             self.ranges[name].observe(distribution)
-        if trial.state != TrialState.FAIL and record.point:
-            dimensions = {name: ranges.dimension for name, ranges in self.ranges.items()}
-            self._learner.observe(record.point, dimensions)
+        point = point_of(trial)
+        if trial.state != TrialState.FAIL and point:
+            variables = {name: ranges.variable for name, ranges in self.ranges.items()}
+            self._learner.observe(point, variables)
+        result = self.reader.result(trial, point)
+        if result is None:
+            return
+        self.results.add(result, int(note["key"], 16) if "key" in note else None)
+        self.by_number[trial.number] = result
+        if "slot" in note:
+            self.slots.setdefault(int(note["slot"], 16), result)
+            self.offers[trial.number] = note.get("offers", [])
 
     def distributions(self) -> dict[str, BaseDistribution]:
         """Return the latest distribution of every parameter, those of running trials too."""
@@ -140,7 +144,7 @@ class StudyView:
 
     @property
     def since(self) -> int:
-        """The index of the record at which the objective last gained a parameter."""
+        """The index of the result at which the objective last gained a parameter."""
         firsts = (r.first for name, r in self.ranges.items() if self._learner.always_exists(name))
         return max(firsts, default=0)
 
@@ -148,16 +152,16 @@ class StudyView:
         """Say whether a parameter has had several distributions."""
         return name in self.ranges and self.ranges[name].varies
 
-    def space(self, distributions: dict[str, BaseDistribution]) -> Space:
-        """Return the space of these distributions, under the conditions learned so far."""
-        dimensions = {name: self._dimension(name, distributions[name]) for name in distributions}
-        return Space(dict(sorted(dimensions.items())), self._learner.conditions)
-
-    def _dimension(self, name: str, distribution: BaseDistribution) -> Dimension:
-        ranges = self.ranges.get(name)
-        if ranges is not None and (ranges.latest is distribution or ranges.latest == distribution):
-            return ranges.dimension
-        return from_optuna(distribution)
+    def box(self, distributions: dict[str, BaseDistribution]) -> MixedBox:
+        """Return their box under the conditions learned so far: the same one while these stay."""
+        conditions = self._learner.conditions
+        for *known, box in self._boxes:
+            if known == [distributions, conditions]:
+                return box
+        variables = {name: from_optuna(distributions[name]) for name in sorted(distributions)}
+        box = MixedBox(variables, conditions)
+        self._boxes = [(distributions, conditions, box), *self._boxes][:_BOXES_KEPT]
+        return box
 
     def others(self, number: int) -> list[Running]:
         """Return the running trials but one."""
@@ -168,21 +172,3 @@ class StudyView:
         return {key: other.trial.number for other in self.others(number) for key in other.keys}
 
 
-def point_of(trial: FrozenTrial) -> dict[str, float]:
-    """Return the codes of a trial's parameters. They are Optuna's internal form."""
-    distributions = trial.distributions
-    return {n: float(distributions[n].to_internal_repr(v)) for n, v in trial.params.items()}
-
-
-def _outcome(trial: FrozenTrial, sign: int) -> Outcome:
-    if trial.state == TrialState.FAIL:
-        return FAILURE
-    step = trial.last_step
-    complete = trial.state == TrialState.COMPLETE
-    value = trial.value if complete or step is None else trial.intermediate_values[step]
-    loss = math.inf if value is None or math.isnan(value) else sign * value
-    if violation := read_violation(trial):
-        return Outcome(Tier.INFEASIBLE, violation, loss)
-    if complete:
-        return Outcome(Tier.COMPLETE, loss=loss)
-    return Outcome(Tier.PRUNED, 0 if step is None else -1 - step, loss)

@@ -9,16 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import rv_continuous, rv_discrete
 
-from skde.tuning._dimensions import (
-    Choice,
-    ContinuousQuantiles,
-    Dimension,
-    DiscreteQuantiles,
-    from_optuna,
-    is_number,
-    same_value,
-)
-from skde.tuning._space import Condition, Space
+from skde.engine.space import Choice, Condition, MixedBox, Variable, is_number, same_value
+from skde.tuning._distributions import ContinuousQuantiles, DiscreteQuantiles, from_optuna
 
 _BRANCH = "<branch>"
 _FEWEST_DRAWS = 1000  # from a distribution that can only be sampled
@@ -30,12 +22,12 @@ class _Column:
 
     parameter: str
     source: Any
-    dimension: Dimension
+    dimension: Variable
     branches: list[int] = field(default_factory=list)
 
 
 class ParameterSpace:
-    """Translates between an estimator's parameters and the points of a `Space`."""
+    """Translates between an estimator's parameters and the points of a `MixedBox`."""
 
     def __init__(self, distributions: Any, n_iter: int, random: np.random.RandomState) -> None:
         branches = _read_branches(distributions)
@@ -51,7 +43,7 @@ class ParameterSpace:
             for name, column in free.items()
             if len(column.branches) < self._count
         ]
-        self.space = Space(dimensions, conditions)
+        self.space = MixedBox(dimensions, conditions)
 
     def params(self, point: Mapping[str, float]) -> dict[str, Any]:
         """Return the parameters that a point stands for."""
@@ -82,7 +74,7 @@ class ParameterSpace:
         return {name: c for name, c in self._columns.items() if branch in c.branches}
 
 
-def _only_code(dimension: Dimension) -> float:
+def _only_code(dimension: Variable) -> float:
     return dimension.codes(np.array([0.5]))[0]
 
 
@@ -124,7 +116,7 @@ def _same_source(first: Any, second: Any) -> bool:
     return same_value(described(first), described(second))
 
 
-def _read_dimension(name: str, source: Any, draws: int, random: np.random.RandomState) -> Dimension:
+def _read_dimension(name: str, source: Any, draws: int, random: np.random.RandomState) -> Variable:
     optuna = sys.modules.get("optuna.distributions")
     if optuna is not None and isinstance(source, optuna.BaseDistribution):
         return from_optuna(source)
@@ -160,7 +152,7 @@ def _has_quantiles(source: Any, family: Any) -> bool:
         return isinstance(family, rv_continuous | rv_discrete) and np.isfinite(source.ppf(0.5))
 
 
-def _read_distribution(source: Any, draws: int, random: np.random.RandomState) -> Dimension:
+def _read_distribution(source: Any, draws: int, random: np.random.RandomState) -> Variable:
     example = source.rvs(random_state=random)
     family = getattr(source, "dist", source)
     if is_number(example) and _has_quantiles(source, family):

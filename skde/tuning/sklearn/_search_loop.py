@@ -11,9 +11,8 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils import check_random_state
 
-from skde.strategies._registry import resolve
-from skde.tuning._batches import Batch, Batches
-from skde.tuning._history import FAILURE, History, Outcome, Tier
+from skde.tuning._settings import tuning_strategy
+from skde.tuning._tuner import Proposal, Tuner
 
 from ._evaluator import Evaluator
 from ._parameters import ParameterSpace
@@ -32,12 +31,12 @@ class SearchLoop:
 
     def __init__(self, search: Any, evaluator: Evaluator) -> None:
         self._search, self._evaluator = search, evaluator
-        self._strategy = resolve(search.strategy)
         self._initial = _read_initial(search.initial_params, search.n_iter)
         random = check_random_state(search.random_state)
-        self._rng = np.random.default_rng(random.randint(2**31, size=4, dtype=np.int64))
+        seed = int(random.randint(2**63, dtype=np.int64))
         self._parameters = ParameterSpace(search.param_distributions, search.n_iter, random)
-        self._history = History()
+        self._tuner = Tuner(self._parameters.space, tuning_strategy(search.strategy), budget=search.n_iter, seed=seed, batch_size=search.batch_size)
+        self._count = 0
         self._best_loss, self._best_index = math.inf, 0
         self._deadline = time.monotonic() + (search.max_time or math.inf)
         self.columns: dict[str, list[Any]] = {"generation": [], "phase": []}
@@ -61,7 +60,7 @@ class SearchLoop:
                     rows = slice(first, first + step)
                     self._evaluate(batch, rows, candidates[rows], search_context)
                     show(step, -self._best_loss)
-                    if len(self._history) == search.n_iter:
+                    if self._count == search.n_iter:
                         return "n_iter"
                     if time.monotonic() >= self._deadline:
                         return "max_time"
@@ -89,23 +88,20 @@ class SearchLoop:
             )
         return wanted or (refit if isinstance(refit, str) else names[0])
 
-    def _batches(self) -> Iterator[tuple[Batch, Candidates]]:
+    def _batches(self) -> Iterator[tuple[Proposal, Candidates]]:
         search, parameters = self._search, self._parameters
         defaults = search.estimator.get_params() if self._initial else {}
         step = search.batch_size or search.n_iter
         for first in range(0, len(self._initial), step):
             given = self._initial[first : first + step]
             yield (
-                Batch([parameters.locate(params, defaults) for params in given], "given", 0),
+                Proposal([parameters.locate(params, defaults) for params in given], "given", 0),
                 given,
             )
-        batches = Batches(
-            parameters.space, self._history, search.n_iter, search.batch_size, self._rng
-        )
-        for batch in batches.of(self._strategy):
+        while (batch := self._tuner.ask()).points:
             yield batch, [parameters.params(point) for point in batch.points]
 
-    def _evaluate(self, batch: Batch, rows: slice, candidates: Candidates, context: Any) -> None:
+    def _evaluate(self, batch: Proposal, rows: slice, candidates: Candidates, context: Any) -> None:
         evaluator = self._evaluator
         fits = None if context is None else len(candidates) * self._search.n_splits_
         with _task(self._search, context, "batch", fits) as batch_context:
@@ -117,16 +113,16 @@ class SearchLoop:
             self._guide = self._choose_metric(evaluator.metrics)
         for point, result in zip(batch.points[rows], results):
             loss = -evaluator.mean_score(result, self.metric)
-            outcome = FAILURE if math.isnan(loss) else Outcome(Tier.COMPLETE, loss=loss)
-            record = self._history.add(point, outcome)
+            self._tuner.tell(point, [loss])
             if loss < self._best_loss:
-                self._best_loss, self._best_index = loss, record.index
+                self._best_loss, self._best_index = loss, self._count
+            self._count += 1
 
-    def _out_of_patience(self, batch: Batch) -> bool:
+    def _out_of_patience(self, batch: Proposal) -> bool:
         patience = self._search.patience
         if patience is None or batch.phase == "given" or self._best_loss == math.inf:
             return False
-        return len(self._history) - 1 - self._best_index >= patience
+        return self._count - 1 - self._best_index >= patience
 
 
 def _read_initial(given: Any, n_iter: int) -> Candidates:

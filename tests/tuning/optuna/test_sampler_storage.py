@@ -27,7 +27,7 @@ from support.tuning import (
 )
 
 import skde
-from skde.tuning._space import point_key
+from skde.engine.space import point_key
 
 SAMPLE = Path(__file__).parents[2] / "samples" / "sampler-v1.journal"
 both = pytest.mark.parametrize("strategy", ["auto", "ede"])

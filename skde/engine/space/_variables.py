@@ -1,4 +1,4 @@
-"""The kinds of parameter, each a map between three forms of one value.
+"""The kinds of variable in a mixed box, each a map between three forms of one value.
 
 A *value* is what the user's model receives. A *code* is that value as a float, such as the index
 of a choice. A *position* is its place in [0, 1], where equal lengths are equally likely.
@@ -12,11 +12,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-_TAIL = 1e-6  # the ends of a distribution may be infinite, or values that it never draws
+TAIL = 1e-6  # stands in for an end of a continuous range, where many models cannot be fitted
 
 
-class Dimension(Protocol):
-    """One parameter of a search space."""
+class Variable(Protocol):
+    """One variable of a mixed box."""
 
     @property
     def ordered(self) -> bool:
@@ -46,7 +46,10 @@ def is_number(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Range:
-    """Numbers from `low` to `high`: continuous or on a grid, evenly spread or by logarithm."""
+    """Numbers from `low` to `high`: continuous or on a grid, evenly spread or by logarithm.
+
+    Continuous ones stay just inside their range.
+    """
 
     low: float
     high: float
@@ -67,16 +70,17 @@ class Range:
         return (math.log(low), math.log(high)) if self.log else (low, high)
 
     def codes(self, positions: np.ndarray) -> np.ndarray:
-        start, end = self._ends()
+        (start, end), low, high = self._ends(), self.low, self.high
+        if self.step is None:
+            positions = np.where(positions <= 0, TAIL, np.where(positions >= 1, 1 - TAIL, positions))
+            if math.nextafter(low, high) < high:
+                low, high = math.nextafter(low, high), math.nextafter(high, low)
         codes = start * (1 - positions) + end * positions
         if self.log:
-            # The ends are often chosen, and exp(log(1000)) is not 1000.
-            codes = np.select(
-                [positions <= 0, positions >= 1], [self.low, self.high], np.exp(codes)
-            )
+            codes = np.exp(codes)
         if self.step is not None:
-            codes = self.low + np.rint((codes - self.low) / self.step) * self.step
-        return np.minimum(np.maximum(codes, self.low), self.high)
+            codes = low + np.rint((codes - low) / self.step) * self.step
+        return np.minimum(np.maximum(codes, low), high)
 
     def positions(self, codes: np.ndarray) -> np.ndarray:
         start, end = self._ends()
@@ -114,6 +118,9 @@ class Choice:
         return self.options[min(int(code), len(self.options) - 1)]  # floats round beyond 2**53
 
     def code(self, value: Any) -> float:
+        if isinstance(self.options, range):  # may be too long to walk through
+            whole = is_number(value) and math.isfinite(value) and value == int(value)
+            return self.options.index(int(value)) if whole and int(value) in self.options else math.nan
         # The strict pass comes first, so that 1 and 1.0 stay apart where both are options.
         for matches in (same_value, _equal_numbers):
             for index, option in enumerate(self.options):
@@ -144,58 +151,3 @@ def _equal_numbers(first: Any, second: Any) -> bool:
     if isinstance(first, str) and isinstance(second, str):  # NumPy has its own kind of each
         return first == second
     return is_number(first) and is_number(second) and math.isclose(first, second, rel_tol=1e-12)
-
-
-@dataclass(frozen=True, eq=False)
-class ContinuousQuantiles:
-    """A continuous distribution of `scipy.stats`. A value's code is its quantile."""
-
-    distribution: Any
-    ordered = True
-    levels = math.inf
-
-    def codes(self, positions: np.ndarray) -> np.ndarray:
-        return np.clip(positions, _TAIL, 1 - _TAIL)
-
-    def positions(self, codes: np.ndarray) -> np.ndarray:
-        return codes
-
-    def value(self, code: float) -> float:
-        return float(self.distribution.ppf(code))
-
-    def code(self, value: Any) -> float:
-        return float(self.distribution.cdf(value)) if is_number(value) else math.nan
-
-
-@dataclass(frozen=True, eq=False)
-class DiscreteQuantiles:
-    """A discrete distribution of `scipy.stats`. Likelier values take up more positions."""
-
-    distribution: Any
-    integer: bool
-    ordered = True
-
-    @property
-    def levels(self) -> float:
-        low, high = self.distribution.support()
-        return float(high - low + 1) if self.integer else math.inf
-
-    def codes(self, positions: np.ndarray) -> np.ndarray:
-        return self.distribution.ppf(np.clip(positions, _TAIL, 1 - _TAIL))
-
-    def positions(self, codes: np.ndarray) -> np.ndarray:
-        return self.distribution.cdf(codes) - self.distribution.pmf(codes) / 2
-
-    def value(self, code: float) -> float:
-        return int(code) if self.integer else float(code)
-
-    def code(self, value: Any) -> float:
-        return float(value) if is_number(value) else math.nan
-
-
-def from_optuna(distribution: Any) -> Dimension:
-    """Translate one of Optuna's distributions, without importing Optuna."""
-    if hasattr(distribution, "choices"):
-        return Choice(distribution.choices)
-    integer = isinstance(distribution.low, int)
-    return Range(distribution.low, distribution.high, distribution.log, distribution.step, integer)

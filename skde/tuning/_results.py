@@ -1,0 +1,76 @@
+"""The finished evaluations of a search, in a form that outlives changes of its space."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skde.engine import Population
+from skde.engine._population import make_scores
+from skde.engine._scoring import total
+from skde.engine.selection import Selection
+from skde.engine.space import Point, point_key
+from skde.numerics import Floats
+
+from ._pruning import PrunedLast
+
+_LARGEST_LOSS = 1e300  # the engine would end a run at -inf
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One finished evaluation.
+
+    Attributes
+    ----------
+    number : int
+        The host's number for it.
+    losses : tuple of float
+        One for each objective; NaN if it failed.
+    pruned_at : float
+        The step at which it was cut short, which its loss is of; NaN if it ran to its end.
+    """
+
+    number: int
+    point: Point
+    losses: tuple[float, ...]
+    violation: float = 0.0
+    pruned_at: float = math.nan
+
+    @property
+    def failed(self) -> bool:
+        return any(map(math.isnan, self.losses))
+
+
+class Results(list[Result]):
+    """Results in order of arrival. `by_key` has the first one of each point."""
+
+    def __init__(self, objectives: int) -> None:
+        self.objectives = objectives
+        self.by_key: dict[int, Result] = {}
+
+    def add(self, result: Result, planned_key: int | None = None) -> None:
+        """Append a result. A trial that ends early has only a part of the point that was planned."""
+        self.append(result)
+        self.by_key.setdefault(point_key(result.point), result)
+        if planned_key is not None:
+            self.by_key.setdefault(planned_key, result)
+
+
+def selection_for(objectives: int) -> Selection:
+    if objectives == 1:
+        return PrunedLast()
+    raise NotImplementedError
+
+
+def scored(points: Floats, results: Sequence[Result]) -> Population:
+    """Return results as the engine takes them."""
+    losses = np.maximum([result.losses for result in results], -_LARGEST_LOSS)
+    violations = np.array([math.inf if each.failed else each.violation for each in results])
+    if losses.shape[1] > 1:
+        scores = make_scores(total("objectives", losses), violations)
+        return Population(points, scores, {"objectives": losses})
+    steps = np.array([result.pruned_at for result in results])
+    scores = make_scores(np.where(np.isnan(steps), losses[:, 0], np.inf), violations)
+    return Population(points, scores, {"pruned": np.column_stack([steps, losses])})

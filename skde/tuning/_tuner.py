@@ -1,0 +1,126 @@
+"""A whole search of a fixed space, for a host that evaluates batches in one process."""
+
+import math
+from collections import ChainMap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skde.engine import Strategy
+from skde.engine.space import MixedBox, Point, point_key
+
+from ._adviser import Adviser
+from ._results import Result, Results
+from ._settings import Method
+from ._strategy_run import Opening, StrategyRun
+
+_SCREENED_GENERATIONS = 25  # fewer cost quality; more leave workers idle for little gain
+_LARGEST_SCREENED_BATCH = 32
+
+
+class Proposal(NamedTuple):
+    """New points, as the codes of their active variables by name."""
+
+    points: list[dict[str, float]]
+    phase: str
+    generation: int
+
+
+class Tuner:
+    """Proposes unseen points until `budget` are told or the space has no more.
+
+    The seed and the order of the calls determine its answers.
+    """
+
+    def __init__(
+        self,
+        box: MixedBox,
+        strategy: Strategy,
+        *,
+        budget: int,
+        seed: int,
+        batch_size: int | None = None,
+        population_size: int | None = None,
+        n_startup_trials: int | None = None,
+        objectives: int = 1,
+    ) -> None:
+        self._box, self._budget, self._batch_size = box, budget, batch_size
+        self._method = Method(strategy, population_size, n_startup_trials)
+        self._rng = np.random.default_rng(seed)
+        self._results = Results(objectives)
+        self._adviser = Adviser(self._results, self._method, budget)
+        self._pending: dict[int, Any] = {}
+        self._foreign: list[Result] = []
+        self._run: StrategyRun | None = None
+        self._opened_at: int | None = None
+        self._generation = self._first_generation = 0
+
+    def ask(self, limit: float = math.inf) -> Proposal:
+        """Return at most `limit` points; none if the budget or the space is used up."""
+        asked = len(self._results) + len(self._pending)
+        limit = int(min(limit, self._batch_size or math.inf, self._budget - asked))
+        startup = self._method.n_startup_trials or 0
+        if limit < 1:
+            return Proposal([], "", self._generation)
+        if self._method.generational:
+            if asked < startup:
+                return self._screened(min(limit, startup - asked))
+            return self._evolved(limit) or self._screened(1)
+        usual = min(max(1, self._budget // _SCREENED_GENERATIONS), _LARGEST_SCREENED_BATCH)
+        if self._adviser.starting:
+            usual = max(1, self._adviser.start_size - asked)
+        return self._screened(min(limit, self._batch_size or usual))
+
+    def tell(self, point: Point, losses: Sequence[float]) -> None:
+        """Take the losses of any point, asked or not. NaN means that it failed."""
+        result = Result(len(self._results), point, tuple(losses))
+        self._results.add(result)
+        if self._pending.pop(point_key(point), None) is None and self._run is not None:
+            self._foreign.append(result)
+
+    def _screened(self, count: int) -> Proposal:
+        points: list[dict[str, float]] = []
+        taken = ChainMap(self._results.by_key, self._pending)
+        while len(points) < count:
+            row = self._adviser.propose(self._box, self._rng, list(self._pending.values()), taken)
+            if row is None:
+                break
+            points += self._box.named(row)
+            self._pending[point_key(points[-1])] = points[-1]
+        if self._adviser.starting or len(self._results) < (self._method.n_startup_trials or 0):
+            return Proposal(points, "start", self._generation)
+        self._generation += not self._method.generational
+        return Proposal(points, "screen", self._generation)
+
+    def _evolved(self, limit: int) -> Proposal | None:
+        """Return new points of a generational strategy, unless it has none for the moment."""
+        while True:
+            run = self._run or self._open()
+            points = run.ask()
+            if not len(points):
+                self._run, self._first_generation = None, self._generation + 1
+                if self._opened_at == len(self._results):
+                    return None
+                continue
+            self._generation = self._first_generation + run.generation
+            keys = self._box.keys(points)
+            known = [run.member_at(p) or self._results.by_key.get(k) for p, k in zip(points, keys)]
+            if all(known):
+                run.tell(known, len(self._results))
+                run.offer(self._foreign)
+                self._foreign = []
+                continue
+            rows = {k: r for r, k in enumerate(keys) if not known[r] and k not in self._pending}
+            new = self._box.named(points[list(rows.values())[:limit]])
+            self._pending.update(zip(rows, new))
+            return Proposal(new, run.phase, self._generation) if new else None
+
+    def _open(self) -> StrategyRun:
+        size = self._method.members(self._budget)
+        # The members of a run that has converged would only do so again.
+        members = self._adviser.best(self._box, size if self._opened_at is None else 1)
+        opening = Opening(int(self._rng.integers(2**63)), self._budget, size, members)
+        self._run = StrategyRun(self._box, self._method.strategy, opening, self._results.objectives)
+        self._opened_at = len(self._results)
+        return self._run

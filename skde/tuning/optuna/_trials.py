@@ -1,0 +1,87 @@
+"""Reads Optuna's finished trials as results."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from optuna.trial import FrozenTrial, TrialState
+
+from skde.engine.space import Point
+from skde.tuning._results import Result
+
+from ._storage import read_constraints
+
+ConstraintsFunction = Callable[[FrozenTrial], Sequence[float]]
+
+
+@dataclass
+class TrialReader:
+    """Translates the trials of one study.
+
+    Attributes
+    ----------
+    signs : list of int
+        What turns each objective into a loss.
+    constrained_from : int
+        The first trial with constraints, if complete trials before it have none; otherwise 0.
+    """
+
+    signs: list[int]
+    constraints_func: ConstraintsFunction | None
+    constrained_from: int = 0
+
+    def __post_init__(self) -> None:
+        self._unconstrained = self._constrained = False
+        self._first: int | None = None
+
+    def gains_constraints(self, trials: Sequence[FrozenTrial]) -> bool:
+        """Look ahead at trials, and say whether they show earlier ones to lack their constraints."""
+        if self._constrained:
+            return False
+        complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
+        for trial in complete:
+            if not read_constraints(trial):
+                self._unconstrained = True
+            elif self._first is None:
+                self._first = trial.number if self._unconstrained else 0
+            # An objective that reports only violations is feasible wherever it is silent.
+            if min(read_constraints(trial), default=1) <= 0:
+                self._constrained, self.constrained_from = True, self._first or 0
+                return bool(self.constrained_from)
+        return False
+
+    def result(self, trial: FrozenTrial, point: Point) -> Result | None:
+        """Return None for a trial whose value is known, but not whether it is feasible."""
+        failure = Result(trial.number, point, (math.nan,) * len(self.signs))
+        if trial.state == TrialState.FAIL:
+            return failure
+        constraints = self._constraints(trial)
+        if constraints is None:
+            return None
+        violation = sum(math.inf if math.isnan(value) else max(value, 0) for value in constraints)
+        if trial.state == TrialState.COMPLETE:
+            losses = tuple(sign * value for sign, value in zip(self.signs, trial.values or ()))
+            return Result(trial.number, point, losses, violation)
+        if len(self.signs) > 1:  # such a trial cannot report values before it is pruned
+            return failure
+        step = trial.last_step
+        loss = math.nan if step is None else self.signs[0] * trial.intermediate_values[step]
+        loss = math.inf if math.isnan(loss) else loss
+        return Result(trial.number, point, (loss,), violation, -1 if step is None else step)
+
+    def _constraints(self, trial: FrozenTrial) -> list[float] | None:
+        stored = read_constraints(trial)
+        if stored:
+            return stored
+        if self.constraints_func is None:
+            return None if trial.number < self.constrained_from else []
+        try:
+            return [float(value) for value in self.constraints_func(trial)]
+        except Exception:  # it may need attributes that the trials of another study lack
+            return None
+
+
+def point_of(trial: FrozenTrial) -> dict[str, float]:
+    """Return the codes of a trial's parameters. They are Optuna's internal form."""
+    distributions = trial.distributions
+    return {n: float(distributions[n].to_internal_repr(v)) for n, v in trial.params.items()}
