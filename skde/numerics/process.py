@@ -54,7 +54,7 @@ class Observations:
 
         def objective(deviations: Floats) -> tuple[float, Floats]:
             misfit, slope = GaussianProcess(self, centre + spread * deviations)._misfit()
-            return misfit + deviations @ deviations / 2, spread * slope + deviations
+            return misfit + float(deviations @ deviations) / 2, spread * slope + deviations
 
         fit = minimize(
             objective,

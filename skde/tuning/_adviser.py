@@ -1,4 +1,4 @@
-"""Asks `screened` for points, on behalf of a host that keeps the results and may change the space."""
+"""Asks `screened` for points, for a host that keeps the results and may change the space."""
 
 from collections.abc import Container, Sequence
 from dataclasses import replace
@@ -70,7 +70,7 @@ class Adviser:
         """Return those of the `count` best results that did not fail and lie within the box."""
         best = self._best(self._run or self._new_run(box))[:count]
         positions = box.locate([result.point for result in best])
-        outside = ((positions < 0) | (positions > 1)).any(axis=1)
+        outside = np.count_nonzero((positions < 0) | (positions > 1), axis=1)
         return [result for result, out in zip(best, outside) if not out and not result.failed]
 
     def _new_run(self, box: MixedBox) -> Run:

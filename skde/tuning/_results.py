@@ -9,7 +9,7 @@ import numpy as np
 from skde.engine import Population
 from skde.engine._population import make_scores
 from skde.engine._scoring import total
-from skde.engine.selection import Selection
+from skde.engine.selection import ParetoSelection, Selection
 from skde.engine.space import Point, point_key
 from skde.numerics import Floats
 
@@ -51,7 +51,7 @@ class Results(list[Result]):
         self.by_key: dict[int, Result] = {}
 
     def add(self, result: Result, planned_key: int | None = None) -> None:
-        """Append a result. A trial that ends early has only a part of the point that was planned."""
+        """Append a result. A trial that ends early has only a part of its planned point."""
         self.append(result)
         self.by_key.setdefault(point_key(result.point), result)
         if planned_key is not None:
@@ -59,9 +59,7 @@ class Results(list[Result]):
 
 
 def selection_for(objectives: int) -> Selection:
-    if objectives == 1:
-        return PrunedLast()
-    raise NotImplementedError
+    return PrunedLast() if objectives == 1 else ParetoSelection()
 
 
 def scored(points: Floats, results: Sequence[Result]) -> Population:

@@ -56,7 +56,9 @@ class StrategyRun:
             history=False,
         )
         terms = replace(terms, init=init)
-        self._search = Search(box, strategy, terms, self._rng.spawn(1)[0], selection_for(objectives))
+        self._search = Search(
+            box, strategy, terms, self._rng.spawn(1)[0], selection_for(objectives)
+        )
         self._members = {row.tobytes(): result for row, result in zip(init, opening.members)}
         self._lost = Result(-1, {}, (math.nan,) * objectives)
         self._idle = 0

@@ -42,7 +42,7 @@ def test_the_registry_holds_every_documented_name():
     own = ["auto", "nmside", "mde", "dn_dade", "mpdlsde", "ede"]
     baselines = ["jde", "jade", "sade", "code", "epsde", "lshade"]
     assert strategies.names()[:12] == own + baselines
-    assert len(strategies.names()) == 24
+    assert len(strategies.names()) == 25
 
 
 def test_points_stay_in_the_bounds_when_the_minimum_is_a_corner(strategy):

@@ -72,7 +72,9 @@ class Range:
     def codes(self, positions: np.ndarray) -> np.ndarray:
         (start, end), low, high = self._ends(), self.low, self.high
         if self.step is None:
-            positions = np.where(positions <= 0, TAIL, np.where(positions >= 1, 1 - TAIL, positions))
+            positions = np.where(
+                positions <= 0, TAIL, np.where(positions >= 1, 1 - TAIL, positions)
+            )
             if math.nextafter(low, high) < high:
                 low, high = math.nextafter(low, high), math.nextafter(high, low)
         codes = start * (1 - positions) + end * positions
@@ -120,7 +122,9 @@ class Choice:
     def code(self, value: Any) -> float:
         if isinstance(self.options, range):  # may be too long to walk through
             whole = is_number(value) and math.isfinite(value) and value == int(value)
-            return self.options.index(int(value)) if whole and int(value) in self.options else math.nan
+            return (
+                self.options.index(int(value)) if whole and int(value) in self.options else math.nan
+            )
         # The strict pass comes first, so that 1 and 1.0 stay apart where both are options.
         for matches in (same_value, _equal_numbers):
             for index, option in enumerate(self.options):

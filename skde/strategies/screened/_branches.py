@@ -90,7 +90,7 @@ def _most_deserving(
         stalled = np.count_nonzero(np.minimum.accumulate(own) <= bests[number] + _PROGRESS * gap)
         spent.append(len(own) + len(out.get(key, ())) + _STALL_COST * max(stalled - 1, 0))
         spread = np.sort(own)[: sizes[number] + 1][-1] - bests[number] if len(own) else 0.0
-        reaches.append(bests[number] - _REACH * spread)
+        reaches.append(bests[number] - _REACH * float(spread))
     ranks = 1 + np.argsort(np.argsort(reaches, kind="stable"))
     return list(branches)[int(np.argmin(ranks * (1 + np.array(spent)) / sizes))]
 

@@ -115,7 +115,10 @@ class Screened(Strategy):
         ranked = members = surrogate.window.points
         single = len(surrogate.processes) == 1
         if single:
-            members = ranked[surrogate.processes[0].denoised()[0].argsort(kind="stable")]
+            # The best result may be luck, or else the one sign of a narrow well.
+            denoised = surrogate.processes[0].denoised()[0]
+            denoised[0] = min(denoised[0], np.partition(denoised, 1)[1])
+            members = ranked[denoised.argsort(kind="stable")]
         if branch.active is not None:
             members = members[(np.isnan(members) != branch.active).all(axis=1)]
         if len(out):
@@ -131,8 +134,14 @@ class Screened(Strategy):
         points = _within(run, branch, box.snap(to_points(box, trials)))
         yield points[surrogate.order(rng, to_positions(box, points))]
 
+
 def _within(run: Run, branch: Branch, points: Floats) -> Floats:
-    return points if branch.active is None else points[(run.box.active(points) == branch.active).all(axis=1)]
+    return (
+        points
+        if branch.active is None
+        else points[(run.box.active(points) == branch.active).all(axis=1)]
+    )
+
 
 def _first_tries(run: Run, pool: Pool, branch: Branch, count: int) -> Floats:
     """Draw the branch's own variables at random, and keep what the best point shares with it."""

@@ -81,7 +81,7 @@ def _best_fit(offsets: Floats, scale: Floats, fixed: Floats, above: Floats) -> _
     shapes = [(diagonal, roundness[:, None])]
     if 1 < dimension <= room:
         shapes.append((diagonal, np.eye(dimension)))
-    if 1 < dimension and dimension * (dimension + 1) // 2 <= room:
+    if dimension > 1 and dimension * (dimension + 1) // 2 <= room:
         shapes.append((np.triu_indices(dimension), np.eye(dimension * (dimension + 1) // 2)))
 
     fits = []

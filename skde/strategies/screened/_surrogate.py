@@ -91,7 +91,9 @@ def _by_hypervolume(rng: Generator, hopes: Floats, reached: Floats, worst: Float
     directions /= np.linalg.norm(directions, axis=0)
 
     def lengths(values: Floats) -> Floats:
-        return np.minimum.reduce([np.outer(a, 1 / d) for a, d in zip((worst - values).T, directions)])
+        return np.minimum.reduce(
+            [np.outer(a, 1 / d) for a, d in zip((worst - values).T, directions)]
+        )
 
     front, hoped = np.maximum(lengths(reached).max(axis=0), 0), lengths(hopes)
     gains = (np.maximum(hoped, front) ** objectives - front**objectives).sum(axis=1)

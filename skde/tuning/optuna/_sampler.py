@@ -4,7 +4,7 @@ import math
 import numbers
 import secrets
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,8 +16,9 @@ from optuna.trial import FrozenTrial, TrialState
 
 from skde.engine import Strategy
 from skde.engine._checks import whole_number
-from skde.tuning._settings import Method, tuning_strategy
+from skde.engine.selection._pareto import MOST_OBJECTIVES
 from skde.strategies import Auto, Screened
+from skde.tuning._settings import Method, tuning_strategy
 
 from ._planner import Planner
 from ._storage import identity, write_constraints
@@ -30,7 +31,8 @@ class DESampler(BaseSampler):
     """An Optuna sampler that searches by differential evolution.
 
     All of its state comes from the study's storage. A new sampler therefore carries on a stored
-    study, and threads and processes share one without repeats or waiting.
+    study, and threads and processes share one without repeats or waiting. The study may have
+    up to 20 objectives.
 
     Parameters
     ----------
@@ -105,10 +107,10 @@ class DESampler(BaseSampler):
         self._forget_studies()
 
     def _planner(self, study: Study) -> Planner:
-        if len(study.directions) > 1:
+        if len(study.directions) > MOST_OBJECTIVES:
             raise ValueError(
-                f"DESampler handles one objective, but this study has {len(study.directions)}. "
-                "Combine them, make all but one constraints, or use Optuna's NSGAIISampler."
+                f"DESampler takes up to {MOST_OBJECTIVES} objectives, but this study has "
+                f"{len(study.directions)}. Combine some, or make them constraints."
             )
         signs = [-1 if way == StudyDirection.MAXIMIZE else 1 for way in study.directions]
         storage, number = identity(study)
@@ -123,7 +125,7 @@ class DESampler(BaseSampler):
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
         """Return the parameters seen so far whose range has never changed."""
-        if len(study.directions) > 1:
+        if len(study.directions) > MOST_OBJECTIVES:
             return {}  # Optuna 4.0 calls this where an error would leave the trial running
         with self._lock:
             return self._planner(study).steady_distributions(study)

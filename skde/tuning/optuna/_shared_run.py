@@ -49,7 +49,9 @@ class _Row:
 class SharedRun:
     """One process's replay of the run that a study is in."""
 
-    def __init__(self, view: StudyView, adviser: Adviser, method: Method, budget: int | None) -> None:
+    def __init__(
+        self, view: StudyView, adviser: Adviser, method: Method, budget: int | None
+    ) -> None:
         self._view, self._adviser, self._method, self._budget = view, adviser, method, budget
         self._run: StrategyRun | None = None
         self._opener = self._newest = -1
@@ -143,7 +145,9 @@ class SharedRun:
             self._close_batch(run, rows)
         return []
 
-    def _rows(self, run: StrategyRun, box: MixedBox, points: Floats, busy: dict[int, int]) -> list[_Row]:
+    def _rows(
+        self, run: StrategyRun, box: MixedBox, points: Floats, busy: dict[int, int]
+    ) -> list[_Row]:
         view, rows, positions = self._view, [], box.decode(points)
         # Single precision hides the last digits, in which machines may differ.
         slots = point_keys([f"@{n}" for n in box.names], positions.astype("f4").astype(float))
@@ -166,7 +170,9 @@ class SharedRun:
             run.offer(self._results(view.offers.get(result.number, [])))
 
     def _results(self, numbers: list[int]) -> list[Result]:
-        return [self._view.by_number[number] for number in numbers if number in self._view.by_number]
+        return [
+            self._view.by_number[number] for number in numbers if number in self._view.by_number
+        ]
 
     def _overdue(self, rows: list[_Row]) -> list[int]:
         """Return the holders that so many later trials have overtaken that they may be dead."""

@@ -103,7 +103,9 @@ class StudyView:
     def refresh(self, trials: list[FrozenTrial]) -> None:
         """Catch up with all the trials of the study."""
         # All notes are read before anything changes, since one of them may be refused.
-        changes = [(place, trials[place], read_note(trials[place])) for place in self.unread(trials)]
+        changes = [
+            (place, trials[place], read_note(trials[place])) for place in self.unread(trials)
+        ]
         self._unfinished, self.running = [], {}
         for place, trial, note in changes:
             self.size = max(self.size, place + 1)
@@ -170,5 +172,3 @@ class StudyView:
     def busy(self, number: int) -> dict[int, int]:
         """Return the keys that the other running trials hold, each with its trial's number."""
         return {key: other.trial.number for other in self.others(number) for key in other.keys}
-
-

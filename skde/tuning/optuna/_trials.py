@@ -35,7 +35,7 @@ class TrialReader:
         self._first: int | None = None
 
     def gains_constraints(self, trials: Sequence[FrozenTrial]) -> bool:
-        """Look ahead at trials, and say whether they show earlier ones to lack their constraints."""
+        """Look ahead at trials, and say whether they show that earlier ones lack constraints."""
         if self._constrained:
             return False
         complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]

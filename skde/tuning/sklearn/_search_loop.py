@@ -35,7 +35,13 @@ class SearchLoop:
         random = check_random_state(search.random_state)
         seed = int(random.randint(2**63, dtype=np.int64))
         self._parameters = ParameterSpace(search.param_distributions, search.n_iter, random)
-        self._tuner = Tuner(self._parameters.space, tuning_strategy(search.strategy), budget=search.n_iter, seed=seed, batch_size=search.batch_size)
+        self._tuner = Tuner(
+            self._parameters.space,
+            tuning_strategy(search.strategy),
+            budget=search.n_iter,
+            seed=seed,
+            batch_size=search.batch_size,
+        )
         self._count = 0
         self._best_loss, self._best_index = math.inf, 0
         self._deadline = time.monotonic() + (search.max_time or math.inf)

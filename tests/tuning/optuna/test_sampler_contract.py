@@ -10,7 +10,7 @@ cases = pytest.importorskip("optuna.testing.pytest_samplers", reason="needs Optu
 
 
 class TestContract(
-    cases.BasicSamplerTestCase, cases.RelativeSamplerTestCase, cases.SingleOnlySamplerTestCase
+    cases.BasicSamplerTestCase, cases.RelativeSamplerTestCase, cases.MultiObjectiveSamplerTestCase
 ):
     @pytest.fixture(params=["auto", "ede"])
     def sampler(self, request):

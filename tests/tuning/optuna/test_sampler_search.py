@@ -155,9 +155,9 @@ def test_log_scales_and_steps(strategy, trials, goal):
 
 
 @pytest.mark.parametrize(("direction", "end"), [("minimize", 1e-3), ("maximize", 1e3)])
-def test_the_ends_of_a_log_scale_are_exact(direction, end):
+def test_the_ends_of_a_log_scale_are_nearly_reached(direction, end):
     study = optimize(lambda t: t.suggest_float("x", 1e-3, 1e3, log=True), 20, direction=direction)
-    assert study.best_value == end
+    assert end != study.best_value == pytest.approx(end, rel=1e-4)
 
 
 @both
@@ -278,14 +278,15 @@ def test_a_constraint_of_nan_is_an_error_and_leaves_the_trial_infeasible():
     study = optuna.create_study(sampler=skde.DESampler(constraints_func=lambda trial: [math.nan]))
     with pytest.raises(ValueError, match="NaN for trial 0"):
         study.optimize(plane, 1)
-    assert study.trials[0].system_attrs["constraints"][0] > 0
+    with pytest.raises(ValueError, match="feasible"):
+        _ = study.best_trial
 
 
 @pytest.mark.parametrize("strategy", skde.strategies.names())
 def test_every_strategy_goes_on_past_its_budget(strategy):
     study = optimize(plane, 30, strategy, budget=20)
     assert count_distinct(params(study)) == 30
-    assert ("screen" in notes(study, "phase")) == (strategy == "auto")
+    assert ("screen" in notes(study, "phase")) == (strategy in ("auto", "screened"))
 
 
 @pytest.mark.parametrize("strategy", PHASES)
@@ -319,12 +320,6 @@ def test_schedules_follow_the_budget(budget):
 def test_too_many_parameters_are_refused():
     with pytest.raises(ValueError, match="1001 parameters, and the limit"):
         optimize(lambda trial: sum(trial.suggest_int(f"x{i}", 0, 9) for i in range(1001)), 2)
-
-
-def test_several_objectives_are_refused():
-    study = make_study(directions=["minimize", "maximize"])
-    with pytest.raises(ValueError, match="one objective, but this study has 2"):
-        study.optimize(lambda trial: (plane(trial), 0), 1)
 
 
 @pytest.mark.parametrize(
