@@ -14,6 +14,9 @@ from skde.benchmark import Problem
 def misfit(x):
     return ((x - 1) ** 2).sum(axis=0) - 0.002
 
+def simulate(x):
+    return x - 1, [2 - x[0]]
+
 def interrupted(x):
     raise KeyboardInterrupt
 
@@ -68,6 +71,26 @@ def test_a_function_or_a_problem_in_a_file(command, problem):
     )
     (run,) = Results.load("o").runs
     assert (status, run.dimension, run.evaluations) == (0, 3, 150)
+
+
+@pytest.mark.parametrize(
+    ("form", "kind"), [("--residuals --spoil digits:4", "fit"), ("--reference 5 5", "front")]
+)
+def test_a_simulation_and_a_solver_with_options(command, form, kind):
+    line = f"compare model.py:simulate --bounds 0:3 0:3 --returned {form} --budget 30 --runs 1"
+    status, text = command(
+        f"{line} --solvers JADE:init=random,population_size=6 --out o --no-pictures"
+    )
+    (run,) = Results.load("o").runs
+    assert (status, run.kind, run.solver) == (0, kind, "jade:init=random,population_size=6"), text
+    assert 'jade, init=\\"random\\", population_size=6' in run.settings
+
+
+def test_workers(command, tmp_path):
+    options = "--problems sphere --error 1e9 --seconds 0.001 --runs 1 --modes scipy"
+    status, text = command(f"workers 2 3 {options} --out o --no-pictures")
+    assert (status, "time_to_target" in text) == (0, True)
+    assert [row["workers"] for row in read_rows(tmp_path / "o" / "workers.csv")] == ["2", "3"]
 
 
 def test_defaults_with_maxiter(command):
@@ -130,6 +153,9 @@ def test_overhead(command):
         ("compare sphere --solvers scipi", "scipy_restarts"),
         ("compare sphere --solvers random --maxiter 3", "no options"),
         ("compare sphere --solvers minion_jso --maxiter 3", "maxiter"),
+        ("compare sphere --solvers jade:polish", "expected options such as"),
+        ("compare sphere --solvers jade:polsh=False", "Did you mean polish"),
+        ("compare sphere --residuals", "module:function only"),
         ("reproduce nmsid", "nmside"),
         ("report nowhere", "nowhere"),
         ("report model.py", "not a results file"),

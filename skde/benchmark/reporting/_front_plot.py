@@ -45,7 +45,7 @@ def plot_front(
     if len(counts := {front.shape[1] for _, _, front in fronts}) != 1:
         raise ValueError(f"the fronts must have one number of objectives, not {sorted(counts)}")
     (count,) = counts
-    names = [f"objective {i + 1}" for i in range(count)] if names is None else list(names)
+    names = [f"f{i + 1}" for i in range(count)] if names is None else list(names)
     if len(names) != count:
         raise ValueError(f"there are {count} objectives, but {len(names)} names")
     ax = axes_or_new(ax)

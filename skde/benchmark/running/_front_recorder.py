@@ -10,7 +10,7 @@ from skde.benchmark.problems._problem import Array
 from ._recorder import Recorder
 
 _MARKS = 40
-_MOST_EXACT = 4  # objectives; the time for an exact hypervolume grows exponentially with them
+_MOST_EXACT = 5  # objectives; the time for an exact hypervolume grows exponentially with them
 _DIRECTIONS = 2**14  # of the estimate that is made beyond that
 
 
@@ -28,7 +28,7 @@ def front_value(front: Array, reference: Array) -> float:
         return -float(moocore.hypervolume(inside, ref=reference))
     scales = reference - inside.min(axis=0)  # the estimate's directions need a round shape
     volume = moocore.hv_approx(
-        inside / scales, ref=reference / scales, nsamples=_DIRECTIONS, method="DZ2019-HW"
+        inside / scales, ref=reference / scales, nsamples=_DIRECTIONS, seed=0, method="DZ2019-MC"
     )
     return -float(volume * scales.prod())
 

@@ -1,5 +1,7 @@
 """A solver in a comparison: one of skde's strategies or a peer, with its options."""
 
+import difflib
+import inspect
 import json
 import math
 import warnings
@@ -133,9 +135,21 @@ def _objection(solver: Solver, task: Task, budget: float) -> str | None:
     if solver.options.get("batch_size") and task.separate_constraints:
         return "rounds are counted only if the constraints are returned with the value"
     if peer is None:
-        wrong = solver.options.get("residuals") and not task.residuals
-        return "that problem has no residuals" if wrong else None
+        return _own_objection(solver.options, task)
     return _peer_objection(peer, solver.options, task)
+
+
+def _own_objection(options: Mapping[str, Any], problem: Problem) -> str | None:
+    known = inspect.signature(_function_for(problem)).parameters
+    for name in sorted(options.keys() - known.keys()):
+        near = difflib.get_close_matches(name, known, 1)
+        return f"there is no option {name!r}" + "".join(f". Did you mean {each}?" for each in near)
+    wrong = options.get("residuals") and not problem.residuals
+    return "that problem has no residuals" if wrong else None
+
+
+def _function_for(problem: Problem) -> Callable[..., OptimizeResult]:
+    return skde.differential_evolution if problem.reference is None else skde.pareto_front
 
 
 def _peer_objection(name: str, options: Mapping[str, Any], problem: Problem) -> str | None:
@@ -186,5 +200,4 @@ def _skde(recorder: Recorder, seed: int, **options: Any) -> OptimizeResult:
             arguments |= {"vectorized": True}
     if options.get("batch_size"):
         arguments |= {"vectorized": True}
-    minimize = skde.differential_evolution if problem.reference is None else skde.pareto_front
-    return minimize(function, problem.bounds, **arguments | options)
+    return _function_for(problem)(function, problem.bounds, **arguments | options)
