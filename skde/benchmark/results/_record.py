@@ -98,7 +98,7 @@ class Record:
 
     @property
     def missed_success(self) -> float:
-        return (1 - self.claimed_success) * self.solved
+        return math.nan if self.kind == FRONT else (1 - self.claimed_success) * self.solved
 
     @property
     def evaluations_to_threshold(self) -> float:
