@@ -10,6 +10,7 @@ __all__ = ["contributions", "layered_ranks", "scaled", "thin", "volume_gain"]
 
 _REFERENCE = 1.1  # of the hypervolume, where a front spans 0 to 1
 _MOST_EXACT = 3  # objectives; with more, hypervolumes take too long
+_REFINED_LAYERS = 4  # deeper ones decide little, and each costs time
 _MOST_PAIRS = 1 << 16  # compared at once
 _DIRECTIONS = 4096  # of an estimated hypervolume
 
@@ -82,7 +83,7 @@ def layered_ranks(values: Floats) -> Floats:
     """
     layers = moocore.pareto_rank(values)
     ranks = layers + 0.5
-    for layer in np.flatnonzero(np.bincount(layers) > 2):
+    for layer in np.flatnonzero(np.bincount(layers)[:_REFINED_LAYERS] > 2):
         rows = np.flatnonzero(layers == layer)
         worth = contributions(scaled(values[rows]))
         # Rounded, so that a change of units cannot decide a tie.
