@@ -21,6 +21,7 @@ from ._minimum import Minimum
 from ._model import MOST_MODELLED
 from ._restarts import Restarts
 from ._scan import MOST_SCANNED, Scan
+from .front import FrontSearch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,9 @@ class Auto(Strategy):
 
     def default_size(self, dimension: int) -> int:
         return min(max(10, 2 * round(3 * dimension / 2)), 100)
+
+    def suited_to(self, run: Run) -> Strategy:
+        return FrontSearch(model=self.model, scan=self.scan) if run.selection.several else self
 
     def settle(self, run: Run, evaluated: Population) -> None:
         run.memory.restarts = Restarts(len(evaluated))
