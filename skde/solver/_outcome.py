@@ -30,7 +30,7 @@ def describe(search: Search, ledger: Ledger, stop: Stop | None) -> OptimizeResul
             )
             if stop is Stop.MAX_TIME:
                 result.message += f". {stop.value}"
-    if stop is not None and ledger.first_error is not None and result.fun == np.inf:
+    if stop is not None and ledger.first_error is not None and search.run.best.values[0] == np.inf:
         result.message = f"{result.message.rstrip('.')}. The first error was {ledger.first_error}"
     return result
 
@@ -42,9 +42,13 @@ def attach(error: BaseException, result: OptimizeResult | None, checkpoint: Path
         if result is None:
             return
         result.message = f"The run was interrupted by {type(error).__name__}."
+        if np.ndim(result.fun):
+            found = f"the {result.npoints} points so far give a front of {len(result.fun)}"
+        else:
+            found = f"the best of {result.npoints} points so far has fun={result.fun:.6g}"
         note = (
-            f"skde: the best of {result.npoints} points so far has fun={result.fun:.6g}. It is "
-            "this exception's .skde_result; at a prompt, read sys.last_value.skde_result."
+            f"skde: {found}. It is this exception's .skde_result; at a prompt, read "
+            "sys.last_value.skde_result."
         )
         if checkpoint is not None:
             note += f" The same call resumes from {checkpoint}."

@@ -79,8 +79,9 @@ def _restore_core(search: Search, core: dict[str, Any]) -> None:
     run, schedule = search.run, search.schedule
     run.population = Population(core["points"], core["scores"], core.get("outputs", {}))
     run.best = Population(core["best_points"], core["best_scores"], core.get("best_outputs", {}))
-    for name in (*_COUNTS, "minima", "roughness", "tickets", "selection"):
+    for name in (*_COUNTS, "minima", "roughness", "tickets"):
         setattr(run, name, core.get(name, getattr(run, name)))
+    run.selection = run.selection.resumed(core.get("selection", run.selection))
     run.selection.varied |= core.get("varied", False)
     run.rng.bit_generator.state = core["rng"]
     if run.archive is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import moocore
@@ -60,6 +60,10 @@ class ParetoSelection(Selection):
     @property
     def several(self) -> bool:
         return True
+
+    def resumed(self, stored: Selection) -> Selection:
+        assert isinstance(stored, ParetoSelection)
+        return replace(stored, size=self.size)
 
     def note(self, run: Run, evaluated: Population) -> bool:
         usable, best = _usable(evaluated), run.best

@@ -37,6 +37,10 @@ class Selection:
         """Whether there are several objectives."""
         return False
 
+    def resumed(self, stored: Selection) -> Selection:
+        """Return the selection that carries on from a `stored` one, under this one's settings."""
+        return stored
+
     def note(self, run: Run, evaluated: Population) -> bool:
         """Take in results as they arrive; return whether they gave `run.best` a new point."""
         scores, best = evaluated.scores, run.best.scores
