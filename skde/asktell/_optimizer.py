@@ -13,19 +13,20 @@ from scipy.optimize import OptimizeResult
 
 from skde.engine import Box, Strategy
 from skde.engine._checks import flag_or_none, float_array, whole_number
-from skde.engine._limits import NO_LIMITS
 from skde.engine._result import make_result
-from skde.engine._scoring import Evaluation, score_points, total
 from skde.engine._search import Search
 from skde.engine._terms import MOST_AT_ONCE, read_terms
 from skde.engine._tickets import Request
 from skde.engine.persistence._storage import read_path
+from skde.engine.selection import Selection
+from skde.engine.selection._pareto import FRONT_SIZE, MOST_OBJECTIVES, read_selection
 from skde.engine.space._sampling import private_generator
 from skde.numerics import Floats, Indices
 from skde.strategies._registry import resolve
 
 from ._file import SavedOptimizer, save_optimizer
-from ._results import check_alignment, read_values, read_violations, unpack_evaluated
+from ._reader import Reader
+from ._results import check_alignment, unpack_evaluated
 
 
 class Optimizer:
@@ -46,6 +47,11 @@ class Optimizer:
         "screened" fill every batch; other strategies give at most that many.
     residuals : bool, default False
         Each result is a row of residuals, whose sum of squares is minimized.
+    objectives : int, optional
+        Each result is a row of this many objectives, up to 20, and `result` is their front, as
+        from `pareto_front`.
+    front_size : int, default 100
+        The most points in that front.
     evaluated : (points, values) or (points, values, violations), optional
         Earlier results, as for `offer`.
     rng : optional
@@ -79,6 +85,8 @@ class Optimizer:
         log_scale: ArrayLike | None = None,
         batch_size: int | None = None,
         residuals: bool = False,
+        objectives: int | None = None,
+        front_size: int = FRONT_SIZE,
         evaluated: Any = None,
         rng: Any = None,
     ) -> None:
@@ -96,7 +104,8 @@ class Optimizer:
         }
         residuals = bool(flag_or_none("residuals", residuals))
         terms = read_terms(box, settings, init=init, x0=x0, residuals=residuals, **given)
-        self._search = Search(box, settings, terms, private_generator(rng))
+        objectives, selection = _read_objectives(objectives, front_size, residuals, target, atol)
+        self._search = Search(box, settings, terms, private_generator(rng), selection)
         self._arguments = {name: None if v is None else float(v) for name, v in given.items()} | {
             "bounds": box.bounds,
             "integrality": box.integrality,
@@ -104,9 +113,11 @@ class Optimizer:
             "init": init,
             "x0": x0,
             "residuals": residuals,
+            "objectives": objectives,
+            "front_size": int(front_size),
         }
         self._asked: Sequence[int] = ()  # the tickets of the last `ask`
-        self._widths: dict[str, int] = {}  # of the outputs
+        self._reader = Reader(self._search, objectives)
         if evaluated is not None:
             self.offer(*unpack_evaluated(evaluated))
 
@@ -135,7 +146,7 @@ class Optimizer:
 
     @property
     def result(self) -> OptimizeResult:
-        """The best point so far, with the fields that `differential_evolution` returns."""
+        """The best so far, with the fields of `differential_evolution` or `pareto_front`."""
         if not len(self._search.run.best):
             raise RuntimeError("there is no result yet: no point has been evaluated")
         return make_result(self._search, self._search.stop)
@@ -197,8 +208,8 @@ class Optimizer:
         Parameters
         ----------
         values : array_like of shape (count,)
-            Objective values, or a row for each point with `residuals`. NaN, None or a masked entry
-            marks a failed evaluation, which ranks last.
+            Objective values, or a row for each point with `residuals` or `objectives`. NaN, None or
+            a masked entry marks a failed evaluation, which ranks last.
         violations : array_like of shape (count,) or (count, C), optional
             Constraint values, where 0 or less is satisfied and NaN is not. Points rank first by
             the sum of their positive violations. Give each constraint its own column and keep
@@ -217,14 +228,17 @@ class Optimizer:
         if tickets is None and not self._asked:
             advice = "pass tickets=" if run.tickets.out else "no points are waiting for values"
             raise RuntimeError(f"tell needs an ask before it: {advice}")
-        check_alignment(tickets, values=values, violations=violations)
+        numbers = self._asked if tickets is None else self._reader.read_tickets(tickets)
+        if not numbers:  # as `ask_more` may give
+            if np.size(values):
+                raise ValueError("tickets is empty, but values is not")
+            return
+        labels = None if tickets is None else numbers
+        check_alignment(tickets, labels, values=values, violations=violations)
         single = tickets is not None and np.ndim(tickets) == 0
-        if single and violations is not None and np.ndim(violations) < 2:
-            violations = np.atleast_1d(violations)[None]
-        numbers = self._asked if tickets is None else self._read_tickets(tickets)
-        results = self._read(run.tickets.points(numbers), values, violations)
+        results = self._reader.read(run.tickets.points(numbers), values, violations, single)
         self._search.tell(numbers, *results)
-        self._asked = () if tickets is None else list(filter(run.tickets.is_out, self._asked))
+        self._asked = () if tickets is None else sorted({*self._asked} - {*numbers})
 
     def offer(
         self, points: ArrayLike, values: ArrayLike, violations: ArrayLike | None = None
@@ -243,7 +257,7 @@ class Optimizer:
         """
         encoded = self._search.run.box.read_evaluated("points", points)
         check_alignment(points, values=values, violations=violations)
-        self._search.offer(self._read(encoded, values, violations).evaluated)
+        self._search.offer(self._reader.read(encoded, values, violations).evaluated)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to a file, at any time: also between `ask` and `tell`.
@@ -253,7 +267,8 @@ class Optimizer:
         path : path
             The file, which is replaced in one step. It holds arrays and JSON, and no pickle.
         """
-        face = {"arguments": self._arguments, "asked": list(self._asked), "widths": self._widths}
+        asked, widths = list(self._asked), self._reader.widths
+        face = {"arguments": self._arguments, "asked": asked, "widths": widths}
         save_optimizer(read_path("path", path), self._search, face)
 
     @classmethod
@@ -293,7 +308,7 @@ class Optimizer:
         optimizer = cls(strategy=saved.strategy(strategy), **arguments)
         saved.restore(optimizer._search)
         optimizer._asked = saved.asked
-        optimizer._keep_widths(saved.widths)
+        optimizer._reader.learn(saved.widths)
         run = optimizer._search.run
         if run.tickets.out and run.npoints + run.tickets.out > run.terms.maxfev:
             raise ValueError(f"maxfev={maxfev} leaves no room for the points already asked for")
@@ -302,35 +317,15 @@ class Optimizer:
     def _shown(self, request: Request) -> tuple[Indices, Floats]:
         return np.array(request.tickets, np.intp), self._search.run.box.decode(request.points)
 
-    def _read_tickets(self, tickets: Any) -> list[int]:
-        numbers = [whole_number("a ticket", n) for n in float_array("tickets", tickets).ravel()]
-        for ticket in numbers:
-            if not self._search.run.tickets.is_out(ticket):
-                raise ValueError(f"ticket {ticket} is not out: it was told, or never handed out")
-        if not numbers or len(set(numbers)) < len(numbers):
-            raise ValueError(f"tickets must name at least one point, and none twice: {numbers}")
-        return numbers
 
-    def _read(self, points: Floats, values: Any, violations: Any) -> Evaluation:
-        vector = "residuals" if self._search.run.terms.residuals else None
-        values = read_values("values", values, len(points), vector)
-        table = read_violations("violations", violations, len(points))
-        outputs = {}
-        if vector is not None and values.ndim == 2:
-            outputs[vector], values = values, total(vector, values)
-            before, now = self._widths.get(vector), outputs[vector].shape[1]
-            if before not in (None, now):
-                raise ValueError(f"values has {now} {vector} for each point, after {before} before")
-        # Violations in another number of columns still rank, but say nothing of the boundary.
-        known = self._widths.get("constraints")
-        if table is not None and known in (None, table.shape[1]) and not np.isnan(table).all():
-            outputs["constraints"] = table
-        self._keep_widths({name: output.shape[1] for name, output in outputs.items()})
-        with np.errstate(over="ignore"):
-            excess = None if table is None else np.maximum(table, 0).sum(axis=1)
-        return score_points(points, values, excess, outputs)
-
-    def _keep_widths(self, widths: dict[str, int]) -> None:
-        if "constraints" in widths.keys() - self._widths.keys():
-            self._search.constrain(NO_LIMITS.extended(widths["constraints"]))
-        self._widths |= widths
+def _read_objectives(
+    objectives: Any, front_size: Any, residuals: bool, target: Any, atol: Any
+) -> tuple[int | None, Selection]:
+    """Return the number of objectives, if there are several, and the selection for them."""
+    selection = read_selection(front_size)
+    count = 1 if objectives is None else whole_number("objectives", objectives, 1, MOST_OBJECTIVES)
+    if count == 1:
+        return None, Selection()
+    if residuals or target is not None or atol is not None:
+        raise ValueError("residuals, target and atol are for one objective, not for several")
+    return count, selection

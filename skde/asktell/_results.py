@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,10 @@ def read_values(name: str, values: Any, count: int, vector: str | None) -> Float
                 f"{name} must have one entry for each of {count} points: {table.shape}"
             )
         return table.ravel()
+    if table.ndim < 2 and table.size == count and np.isnan(table).all():
+        return table.ravel()
     if count == 1 and table.ndim == 1:
         table = table[None]
-    if table.shape == (count,) and np.isnan(table).all():
-        return table
     if table.ndim != 2 or len(table) != count:
         raise ValueError(
             f"{name} must have a row of {vector} for each of {count} points: {table.shape}"
@@ -30,11 +31,13 @@ def read_values(name: str, values: Any, count: int, vector: str | None) -> Float
     return table
 
 
-def read_violations(name: str, violations: Any, count: int) -> Floats | None:
-    """Return a row of constraint values for each point."""
+def read_violations(name: str, violations: Any, count: int, single: bool = False) -> Floats | None:
+    """Return a row of constraint values for each point, or for a `single` one that has no rows."""
     if violations is None:
         return None
     table = np.atleast_1d(_read_table(name, violations))
+    if single and table.ndim == 1:
+        table = table[None]
     if len(table) != count or table.ndim > 2:
         raise ValueError(f"{name} must have one row for each of {count} points: {table.shape}")
     return table.reshape(count, -1)
@@ -55,19 +58,22 @@ def holds_rows(values: Any, count: int) -> bool:
     return table.ndim == 2 and len(table) == count and table.shape[1] > 1
 
 
-def check_alignment(reference: Any, **tables: Any) -> None:
+def check_alignment(reference: Any, tickets: Sequence[int] | None = None, **tables: Any) -> None:
     """Refuse pandas objects whose labels are in another order than those of `reference`.
 
-    Results are matched by position. With no labels to go by, row numbers must at least ascend.
+    Results are matched by position. With no labels to go by, an index must be the `tickets` in
+    their order, or else row numbers that ascend.
     """
     expected = _labels(reference)
     for name, table in tables.items():
         labels = _labels(table)
         if labels is None:
             continue
+        found = list(labels)
         if expected is not None:
-            shuffled = len(labels) == len(expected) and not labels.equals(expected)
-            shuffled = shuffled and set(labels) == set(expected)
+            shuffled = _is_shuffled(found, list(expected))
+        elif tickets is not None and set(found) == set(tickets) and not _is_range(labels):
+            shuffled = found != list(tickets)
         else:
             shuffled = labels.dtype.kind in "iu" and not labels.is_monotonic_increasing
         if shuffled:
@@ -75,6 +81,15 @@ def check_alignment(reference: Any, **tables: Any) -> None:
                 f"the index of {name} is out of order, but results are matched to points by "
                 "position; put its rows in the points' order, and pass its .to_numpy()"
             )
+
+
+def _is_shuffled(found: list[Any], expected: list[Any]) -> bool:
+    return len(found) == len(expected) and found != expected and set(found) == set(expected)
+
+
+def _is_range(labels: Any) -> bool:
+    """Tell whether these are the row numbers that pandas gives by default."""
+    return getattr(labels, "start", None) == 0 and labels.step == 1
 
 
 def _labels(table: Any) -> Any:

@@ -123,11 +123,13 @@ def replay(donors: Donors, parents: Floats, slots: Indices) -> Floats:
 
 
 def descend(donors: Donors, parents: Floats, slots: Indices) -> Floats:
-    """Go down the surrogate of a random mix of the objectives, by its slopes or only their signs."""
+    """Go down the surrogate of a random mix of the objectives, by its slopes or their signs."""
     if donors.surrogate is None:
         return along_front(donors, parents, slots)
     count = len(slots)
-    slopes = donors.surrogate.slopes(parents, donors.rng.exponential(size=(count, donors.objectives)))
+    slopes = donors.surrogate.slopes(
+        parents, donors.rng.exponential(size=(count, donors.objectives))
+    )
     slopes[np.where(slopes > 0, parents <= 0, parents >= 1)] = 0.0
     steps = np.sign(slopes) * np.abs(slopes) ** donors.uniform(0, 1, count)
     steps /= np.abs(steps).max(axis=1, keepdims=True) + 1e-300
