@@ -1,10 +1,12 @@
 """Other ways to call `differential_evolution`: by a variant's name, and through ``minimize``."""
 
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from skde.engine._checks import float_array
 from skde.strategies._registry import resolve
@@ -75,14 +77,15 @@ def minimize_method(
     x0 : array_like
         The first member. As in SciPy's own methods, it is clipped to the bounds.
     bounds : sequence of pairs or scipy.optimize.Bounds
-        Required, and finite.
+        Required, and finite. One pair serves all variables.
     callback : callable, optional
-        In one of ``minimize``'s forms, ``callback(intermediate_result)`` or ``callback(xk)``.
+        In one of ``minimize``'s forms, ``callback(intermediate_result)`` or ``callback(xk)``. It
+        stops the run by raising StopIteration; what it returns is ignored.
     jac, hess, hessp
         Ignored.
     **options
         ``constraints``, ``tol`` and the entries of ``options``: any arguments of
-        `differential_evolution`.
+        `differential_evolution`. Others draw an OptimizeWarning, as in SciPy's own methods.
 
     Returns
     -------
@@ -95,12 +98,25 @@ def minimize_method(
     if isinstance(bounds, Bounds):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
     bounds = float_array("bounds", bounds)
-    if bounds.shape == (len(x0), 2):
+    if bounds.shape in ((1, 2), (len(x0), 2)):
+        bounds = np.broadcast_to(bounds, (len(x0), 2))
         x0 = np.clip(x0, *bounds.T)
-    if callback is not None and not wants_result(callback):
-        callback = _without_convergence(callback)
+    known = inspect.signature(differential_evolution).parameters
+    if unknown := [name for name in options if name not in known and options[name] is not None]:
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    options = {name: value for name, value in options.items() if name in known}
+    callback = _as_in_minimize(callback) if callable(callback) else callback
     return differential_evolution(fun, bounds, args, x0=x0, callback=callback, **options)
 
 
-def _without_convergence(callback: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda x, convergence: callback(x)
+def _as_in_minimize(callback: Callable[..., Any]) -> Callable[..., None]:
+    whole = wants_result(callback)
+
+    def report(intermediate_result: OptimizeResult) -> None:
+        if whole:
+            callback(intermediate_result=intermediate_result)
+        else:
+            callback(intermediate_result.x)
+
+    return report

@@ -7,7 +7,7 @@ import lmfit
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, OptimizeWarning, minimize
 from support.solver import VARIANTS, assert_same, bowl, box, rastrigin
 
 import skde
@@ -27,7 +27,7 @@ def test_a_variants_function_takes_its_own_settings_and_no_others():
         skde.ede(bowl, box(2), strategy=settings)
 
 
-@pytest.mark.parametrize("bounds", [box(3), Bounds(-5, 5)])
+@pytest.mark.parametrize("bounds", [box(3), box(1), Bounds(-5, 5)])
 def test_minimize_leaves_the_local_minimum_that_it_starts_in(bounds):
     seen = []
     result = minimize(
@@ -55,6 +55,27 @@ def test_minimize_passes_on_args_tol_and_constraints():
     )
     assert result.strategy == "jade"
     assert result.x == pytest.approx([1, 1], abs=1e-4)
+
+
+def through_minimize(callback=None, **options):
+    options |= {"strategy": "jde", "maxiter": 3, "polish": False, "rng": 0}
+    method = skde.minimize_method
+    return minimize(bowl, [0, 0], (), method, bounds=box(2), callback=callback, options=options)
+
+
+@pytest.mark.parametrize("callback", [lambda xk: 1.0, lambda intermediate_result: True])
+def test_minimize_ignores_what_a_callback_returns(callback):
+    assert through_minimize(callback).nit == 3
+
+
+def test_minimize_stops_at_stop_iteration():
+    assert through_minimize(lambda xk: next(iter([]))).nit == 1
+
+
+def test_minimize_warns_of_another_methods_options():
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol") as caught:
+        assert_same(through_minimize(ftol=1e-9), through_minimize(added_later=None))
+    assert caught[0].filename == __file__
 
 
 def test_minimize_without_bounds_says_that_it_needs_them():
