@@ -19,13 +19,14 @@ class Limits:
     sizes: list[int]
     lower: Floats
     upper: Floats
-    eq_tol: float
+    eq_tol: float | Floats  # for all components, or for each
 
     def extended(self, count: int) -> Limits:
         """Return these limits, followed by `count` components that must be 0 or less."""
         lower, upper = np.full(count, -np.inf), np.zeros(count)
+        eq_tol = np.r_[np.broadcast_to(self.eq_tol, len(self.lower)), np.zeros(count)]
         return Limits(
-            [*self.sizes, count], np.r_[self.lower, lower], np.r_[self.upper, upper], self.eq_tol
+            [*self.sizes, count], np.r_[self.lower, lower], np.r_[self.upper, upper], eq_tol
         )
 
     @cached_property
@@ -35,11 +36,12 @@ class Limits:
     @cached_property
     def aims(self) -> tuple[Floats, Floats]:
         """The limits that repair and local search steer for."""
-        room = 0.9999 * self.eq_tol * self.equality * (self.eq_tol >= USABLE_BAND)
+        usable = self.eq_tol >= np.maximum(USABLE_BAND, 1e-12 * np.abs(self.lower))
+        room = 0.9999 * self.eq_tol * (self.equality & usable)
         return self.lower - room, self.upper + room
 
     @np.errstate(all="ignore")
-    def excess(self, values: Floats, eq_tol: Floats | None = None) -> Floats:
+    def excess(self, values: Floats, eq_tol: float | Floats | None = None) -> Floats:
         """Return how far each value lies outside its limits; inf for NaN."""
         room = (self.eq_tol if eq_tol is None else eq_tol) * self.equality
         outside = np.fmax(np.fmax(self.lower - room - values, values - self.upper - room), 0.0)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from skde.engine import Strategy
-from skde.engine._checks import one_of
+from skde.engine._checks import one_of, real_number
 from skde.engine._warning import warn
 from skde.engine.space._sampling import private_generator
 from skde.strategies._registry import resolve
@@ -36,12 +36,30 @@ def choose_generator(rng: Any, seed: Any) -> tuple[Generator, bool]:
     return private_generator(seed), isinstance(seed, np.random.RandomState)
 
 
+def read_updating(updating: Any, batch_size: Any, vectorized: Any) -> str | None:
+    """Return how SciPy's strategies update, if the call says. A stream or a batch defers it."""
+    if updating is not None:
+        one_of("updating", updating, (*UPDATING, "async"))
+    if updating == "async" and vectorized:
+        raise ValueError(
+            "updating='async' sends points to workers singly, so it cannot be vectorized; "
+            "for wide vectorized batches, pass batch_size"
+        )
+    if batch_size is not None and updating in ("async", "immediate"):
+        raise ValueError(f"updating={updating!r} has no batches; pass either that or batch_size")
+    return "deferred" if updating == "async" or batch_size is not None else updating
+
+
+def read_timeout(timeout: Any) -> float | None:
+    if timeout is not None and real_number("timeout", timeout) <= 0:
+        raise ValueError(f"timeout must be a positive number of seconds, or None; got {timeout!r}")
+    return None if timeout is None or timeout == np.inf else float(timeout)
+
+
 def choose_strategy(
     strategy: Any, mutation: Any, recombination: Any, updating: Any, legacy_rng: bool
 ) -> Strategy:
     """Return the settings for a call, with ``updating`` as the caller asked for it."""
-    if updating is not None:
-        one_of("updating", updating, UPDATING)
     tuned = {"mutation": mutation, "recombination": recombination}
     tuned = {name: value for name, value in tuned.items() if value is not None}
     classic = Classic(**tuned)  # checks them, whichever strategy runs

@@ -18,11 +18,13 @@ from skde.engine.persistence._storage import prepare_to_write
 
 from ._outcome import attach, describe
 from ._steps import Steps
-from ._watching import Callback, Progress
+from ._watching import Callback, IdleWatch, Progress
 from .checkpoint._checkpoint import Checkpoint
 from .checkpoint._ledger import Ledger
 from .evaluation._earlier import Earlier
 from .evaluation._evaluator import Evaluator
+from .evaluation._outage import Outage
+from .workers import Dispatcher
 
 
 class _OutOfTime(BaseException):
@@ -39,6 +41,7 @@ class Options:
     disp: bool
     progress: bool
     earlier: Earlier | None
+    streamed: Dispatcher | None  # the workers, if they get points singly
 
 
 class Driver:
@@ -53,7 +56,9 @@ class Driver:
         self._ledger = (
             Ledger() if checkpoint is None else checkpoint.resume(search, evaluator.journal)
         )
-        self._steps = Steps(search, evaluator, self._ledger, options.polish, options.disp)
+        self._steps = Steps(
+            search, evaluator, self._ledger, options.polish, options.disp, options.streamed
+        )
         self._progress: Progress | None = None
         self._halted: Stop | None = None
         self._warned_of_failures = False
@@ -61,10 +66,9 @@ class Driver:
             evaluator.tick = self._tick
 
     def solve(self) -> OptimizeResult:
-        search, checkpoint = self._search, self._checkpoint
-        if self._options.earlier is not None:
-            self._steps.offer(self._options.earlier)
-        if self._steps.choose(search.stop) is None and self._ledger.reported >= self._run.nit:
+        search, checkpoint, steps = self._search, self._checkpoint, self._steps
+        done = steps.is_prepared(self._options.earlier) and steps.choose(search.stop) is None
+        if done and self._ledger.reported >= self._run.nit:
             return self._result(search.stop)  # finished earlier: the file need not be writable
         if checkpoint is not None:
             prepare_to_write(checkpoint.path)
@@ -77,6 +81,8 @@ class Driver:
                 finished = True
             except _OutOfTime:
                 self._end_at_time_limit()
+            except Outage:
+                return self._give_up()
             except BaseException as error:
                 self._end_by(error)
                 raise
@@ -89,7 +95,10 @@ class Driver:
     def _take_steps(self) -> None:
         search, ledger, steps = self._search, self._ledger, self._steps
         watched, forgiving = self._evaluator.tick is not None, self._evaluator.task.forgiving
-        begun = False
+        in_step = self._options.streamed is None and self._run.terms.batch_size is None
+        workers, begun = self._evaluator.workers, False
+        idleness = IdleWatch(workers) if in_step and isinstance(workers, Dispatcher) else None
+        steps.prepare(self._options.earlier)
         while True:
             if self._run.nit > ledger.reported:
                 self._report()
@@ -102,6 +111,8 @@ class Driver:
             begun = True
             if forgiving:
                 self._warn_if_all_fail()
+            if idleness is not None:
+                idleness.look()
         self._save(last=True)
 
     def _report(self) -> None:
@@ -157,6 +168,17 @@ class Driver:
         if not len(self._run.best):
             self._evaluator.tick = None
             self._steps.assess_first_point()
+
+    def _give_up(self) -> OptimizeResult:
+        self._evaluator.journal.forget_failures()
+        self._save(last=True)
+        self._steps.break_off()
+        result = self._result(None)
+        result.message = (
+            "The run gave up, since every point now fails. The first error was "
+            f"{self._ledger.first_error}"
+        )
+        return result
 
     def _end_by(self, error: BaseException) -> None:
         with suppress(Warning):  # raised only under an "error" filter; it must not mask `error`

@@ -10,14 +10,23 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from skde.engine import Box
+from skde.engine import Box, Strategy
 from skde.engine._checks import flag_or_none, one_of, real_number
+from skde.engine._run import Terms
 from skde.engine._search import Search
 from skde.engine._terms import read_terms
 from skde.engine.persistence._lock import locked
 from skde.engine.selection import Selection
 
-from ._arguments import UNSET, choose_generator, choose_strategy, read_args, reconcile
+from ._arguments import (
+    UNSET,
+    choose_generator,
+    choose_strategy,
+    read_args,
+    read_timeout,
+    read_updating,
+    reconcile,
+)
 from ._driver import Driver, Options
 from ._watching import Callback
 from .checkpoint._checkpoint import Checkpoint
@@ -27,7 +36,7 @@ from .constraints._constraints import Constraints
 from .evaluation._earlier import Earlier
 from .evaluation._evaluator import Evaluator
 from .evaluation._task import Task
-from .workers import open_workers, read_workers
+from .workers import Dispatcher, for_stream, limit_time, open_workers, read_workers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,22 +88,22 @@ def solve(call: Call, selection: Selection) -> OptimizeResult:
         raise TypeError(f"func must be callable, got {call.func!r}")
     box, workers = Box(call.bounds, call.integrality, call.log_scale), read_workers(call.workers)
     rules = Constraints(call.constraints, len(box.bounds), call.eq_tol)
-    task = _make_task(call, rules, selection)
-    search, vectorized = _make_search(call, box, workers, task, selection)
-    options = Options(
-        polish=call.polish,
-        max_time=math.inf if call.max_time is None else real_number("max_time", call.max_time, 0),
-        callback=None if call.callback is None else Callback(call.callback),
-        disp=call.disp,
-        progress=call.progress,
-        earlier=None if call.evaluated is None else Earlier(call.evaluated, box, task),
-    )
-    store = _make_checkpoint(call, search, task, rules)
+    task, timeout = _make_task(call, rules, selection), read_timeout(call.timeout)
+    generator, legacy_rng = choose_generator(call.rng, call.seed)
+    settings, vectorized = _make_strategy(call, workers, legacy_rng)
     with ExitStack() as stack:
+        pool = stack.enter_context(open_workers(workers, task, timeout))
+        streamed = for_stream(pool) if call.updating == "async" else None
+        terms = _make_terms(call, box, settings, task, 1 if streamed is None else streamed.size())
+        search = Search(box, settings, terms, generator, selection)
+        options = _make_options(call, box, task, streamed)
+        store = _make_checkpoint(call, search, task, rules)
         if store is not None:
             stack.enter_context(locked(store.path))
-        pool = stack.enter_context(open_workers(workers, task))
-        evaluator = Evaluator(box, task, rules, pool, vectorized, Journal(store is not None))
+        if pool is None:
+            task = limit_time(task, timeout)
+        columns = (terms.batch_size or math.inf) if vectorized else 0
+        evaluator = Evaluator(box, task, rules, pool, columns, Journal(store is not None))
         return Driver(search, evaluator, options, store).solve()
 
 
@@ -105,18 +114,19 @@ def _make_task(call: Call, rules: Constraints, selection: Selection) -> Task:
     return Task(call.func, read_args(call.args), rules.functions, forgiving, vector, rules.returned)
 
 
-def _make_search(
-    call: Call, box: Box, workers: Any, task: Task, selection: Selection
-) -> tuple[Search, bool]:
-    """Return the search, and whether `func` is called with columns."""
-    generator, legacy_rng = choose_generator(call.rng, call.seed)
+def _make_strategy(call: Call, workers: Any, legacy_rng: bool) -> tuple[Strategy, bool]:
+    """Return the settings, and whether `func` is called with columns."""
+    updating = read_updating(call.updating, call.batch_size, call.vectorized)
     settings = choose_strategy(
-        call.strategy, call.mutation, call.recombination, call.updating, legacy_rng
+        call.strategy, call.mutation, call.recombination, updating, legacy_rng
     )
-    implicit = call.strategy is None and call.updating is None and call.batch_size is None
-    settings, vectorized = reconcile(settings, workers, call.vectorized, implicit)
+    implicit = call.strategy is None and updating is None
+    return reconcile(settings, workers, call.vectorized, implicit)
+
+
+def _make_terms(call: Call, box: Box, settings: Strategy, task: Task, workers: int) -> Terms:
     gradients = bool(call.polish) and not callable(call.polish)
-    terms = read_terms(
+    return read_terms(
         box,
         settings,
         maxfev=call.maxfev,
@@ -133,9 +143,21 @@ def _make_search(
         refines=gradients and bool(task.functions or call.constraints) and not task.returned,
         residuals=task.vector == "residuals",
         batch_size=call.batch_size,
+        workers=workers,
         history=call.history,
     )
-    return Search(box, settings, terms, generator, selection), vectorized
+
+
+def _make_options(call: Call, box: Box, task: Task, streamed: Dispatcher | None) -> Options:
+    return Options(
+        polish=call.polish,
+        max_time=math.inf if call.max_time is None else real_number("max_time", call.max_time, 0),
+        callback=None if call.callback is None else Callback(call.callback),
+        disp=call.disp,
+        progress=call.progress,
+        earlier=None if call.evaluated is None else Earlier(call.evaluated, box, task),
+        streamed=streamed,
+    )
 
 
 def _make_checkpoint(

@@ -1,58 +1,103 @@
-"""The steps that change a search: a batch of the strategy's, or a whole local search."""
+"""The steps that change a search: a batch, the latest results of a stream, or a local search."""
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from skde.engine import Population
 from skde.engine._scoring import Evaluation
 from skde.engine._search import Search
 from skde.engine._stop import Stop
+from skde.engine._tickets import Request
 
 from .checkpoint._interrupts import Shield
 from .checkpoint._ledger import Ledger
-from .constraints._repair import repair
+from .constraints._repair import Repair, known_rows
+from .constraints._scales import measure_tolerances
 from .evaluation._earlier import Earlier
 from .evaluation._evaluator import Evaluator
+from .evaluation._outage import Outage, Streaks
+from .evaluation._stream import Stream
 from .local._steps import LocalSteps
+from .workers import Dispatcher
+
+_NO_WAITING = (Stop.TARGET, Stop.UNBOUNDED, Stop.CALLBACK)  # for the points that are out
 
 
 class Steps:
-    """Chooses and takes steps. Each changes the search and the ledger only as it ends."""
+    """Chooses and takes steps. Each changes the search and the ledger only as it ends.
+
+    With `streamed` workers, points go out and come back singly, and only a local search waits.
+    """
 
     def __init__(
-        self, search: Search, evaluator: Evaluator, ledger: Ledger, polish: Any, disp: bool
+        self,
+        search: Search,
+        evaluator: Evaluator,
+        ledger: Ledger,
+        polish: Any,
+        disp: bool,
+        streamed: Dispatcher | None,
     ) -> None:
         self.shield = Shield()
         self._search, self._run, self._evaluator = search, search.run, evaluator
         self._ledger, self._constraints = ledger, evaluator.constraints
-        self._local = LocalSteps(search, evaluator, ledger, self._commit, polish, disp)
         if ledger.function_sizes is not None:
             self._constraints.learn_sizes(ledger.function_sizes)
+        if ledger.eq_tol is not None:
+            self._constraints.learn_tolerances(ledger.eq_tol)
         if ledger.returned_sizes is not None:
             evaluator.outputs.learn_sizes(*ledger.returned_sizes)
         evaluator.task.first_error = ledger.first_error
         self._share_limits()
+        self._local = LocalSteps(search, evaluator, ledger, self._commit, polish, disp)
+        self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair))
+        self._stream = (
+            None if streamed is None else Stream(self._run, evaluator, streamed, self._repair)
+        )
+        self._untold: list[Evaluation] = []
 
-    def offer(self, earlier: Earlier) -> None:
-        """Give the search the caller's own results, unless an earlier call has."""
-        if earlier.digest != self._ledger.offered:
-            journal = self._evaluator.journal
-            with journal.suspended():
-                evaluated = earlier.score(self._evaluator)
+    def is_prepared(self, earlier: Earlier | None) -> bool:
+        offered = earlier is None or earlier.digest == self._ledger.offered
+        return offered and not self._constraints.needs_tolerances
+
+    def prepare(self, earlier: Earlier | None) -> None:
+        """Size the tolerances and take in the caller's results, unless an earlier call has."""
+        evaluator, ledger, constraints = self._evaluator, self._ledger, self._constraints
+        if constraints.needs_tolerances:
+            plan = measure_tolerances(self._run.box, constraints, self._repair.newton)
+            constraints.learn_tolerances(tolerances := evaluator.follow(plan))
+            self._commit()
+            ledger.eq_tol = tolerances
+            self.shield.lower()
+        if earlier is not None and earlier.digest != ledger.offered:
+            with evaluator.journal.suspended():
+                evaluated = earlier.score(evaluator)
+            self.shield.up = True
             self._share_limits()
             self._search.offer(evaluated)
-            self._ledger.offered = earlier.digest
+            ledger.offered = earlier.digest
+            self.shield.lower()
 
     def choose(self, stop: Stop | None) -> Callable[[], None] | None:
         """Return the next step, if one is left, given the reason to stop evolving."""
         if self._run.npoints >= self._run.terms.maxfev:
             return None  # a stored local search stays whole, for a call with a larger budget
-        if self._local.is_due(stop):
+        local = self._local.is_due(stop)
+        if self._stream and (local or stop is not None):
+            return self._abandon if stop in _NO_WAITING else self._gather
+        if local:
             return self._search_locally
-        return self._evolve if stop is None else None
+        if stop is not None:
+            return None
+        # A batch that an earlier call began is finished as one, since its results are on record.
+        in_step = self._stream is None or self._evaluator.journal.count_results()
+        return self._evolve if in_step else self._flow
 
     def under_way(self) -> tuple[Population, int]:
         """Return the best points that the current step has found so far, and its count of all."""
@@ -65,44 +110,117 @@ class Steps:
     def break_off(self) -> None:
         """Count what an unfinished step has found. The state is then fit only for a result."""
         tally, unfinished = self._local.under_way(), self._evaluator.unfinished()
+        if self._stream:
+            self._stream.abandon()
         if unfinished is not None:
             self._evaluator.calls += unfinished[1]
-            self._credit(unfinished[0])
+            self._untold.append(unfinished[0])
         self._end_step()
+        self._credit_untold()
         self._search.credit(tally.best, tally.npoints, tally.nfailed)
 
     def assess_first_point(self) -> None:
         """Give a run that was broken off before its first value a point to return."""
-        self._credit(self._evaluator.evaluate(self._search.ask(1).points))
-
-    def _credit(self, evaluation: Evaluation) -> None:
+        evaluator, points, components = self._evaluator, self._search.ask(1).points, None
+        if self._repair.is_needed and not self._constraints.functions:  # which may be slow
+            points, components = evaluator.follow(self._repair.settle(points, False))
+        self._untold.append(evaluator.evaluate(points, False, components))
         self._end_step()
-        self._search.credit(evaluation.evaluated, len(evaluation.evaluated), evaluation.failed)
+        self._credit_untold()
 
     def _evolve(self) -> None:
-        search, evaluator, run = self._search, self._evaluator, self._run
+        search, evaluator = self._search, self._evaluator
         self.shield.up = True
         request = search.ask(self._local.allowance(), evaluator.serial)
         self.shield.lower()
         if not len(request.tickets):
             return
-        points, components, stop_below = request.points, None, -math.inf
         if request.refine:
-            self._local.refine(points[0])
+            self._local.refine(request.points[0])
             return
-        if request.sequential and evaluator.serial:
-            stop_below = float(run.best.scores[0].imag)
-        if self._constraints.needs_repair:
-            components = evaluator.components(points)
-            points, components = repair(evaluator, points, components)
-        evaluated, failed = evaluator.evaluate(points, request.probe, components, stop_below)
-        self._commit()
-        search.tell(request.tickets[: len(evaluated.scores)], evaluated, failed)
+        if self._repair.is_needed:
+            self._evolve_with_repair(request)
+        else:
+            cut_short = request.sequential and evaluator.serial
+            stop_below = float(self._run.best.scores[0].imag) if cut_short else -math.inf
+            evaluation = evaluator.evaluate(request.points, request.probe, None, stop_below)
+            self._tell(request.tickets[: len(evaluation.evaluated.scores)], evaluation)
         self.shield.lower()
+
+    def _evolve_with_repair(self, request: Request) -> None:
+        evaluator, archive, tickets = self._evaluator, self._run.archive, np.array(request.tickets)
+        points, components = evaluator.follow(self._repair.settle(request.points, request.probe))
+        known = known_rows(self._run, request.points, points)
+        if known.all():
+            self._commit()
+        else:
+            probe = np.broadcast_to(request.probe, len(known))[~known]
+            evaluation = evaluator.evaluate(points[~known], probe, components[~known])
+            self._tell(tickets[~known].tolist(), evaluation)
+        if archive is not None and known.any():
+            cost = None if known.all() else 0  # so that a budget still runs out
+            self._search.tell(tickets[known].tolist(), archive.lookup(points[known]), cost=cost)
+
+    def _flow(self) -> None:
+        """Give each free worker a point, and take in the results that have come."""
+        search, stream, out = self._search, self._stream, self._run.tickets.out
+        assert stream is not None
+        count = int(min(stream.room(), self._local.allowance() - len(stream)))
+        if count > 0:
+            self.shield.up = True
+            # Points that are out but not in the stream were lost with an earlier call.
+            request = search.ask() if out and not stream else search.ask_more(count)
+            self.shield.lower()
+            stream.launch(request)
+        if stream:
+            self._gather()
+
+    def _gather(self) -> None:
+        assert self._stream is not None
+        before = self._run.npoints
+        for ticket, evaluation in self._stream.land():
+            self._tell([ticket], evaluation)
+            self.shield.lower()
+        if self._evaluator.tick is not None and self._run.npoints > before:
+            self._evaluator.tick(False)
+
+    def _abandon(self) -> None:
+        assert self._stream is not None
+        if self._search.stop is Stop.CALLBACK:  # the polish follows, within what is left of maxfev
+            self._search.credit(self._run.best[:0], len(self._stream), 0)
+        self._stream.abandon()
 
     def _search_locally(self) -> None:
         self._local.step()
         self.shield.lower()
+
+    def _tell(self, tickets: Sequence[int], evaluation: Evaluation) -> None:
+        """End the step with these results, unless they show an outage. The shield stays up."""
+        streaks, controls = None, 0
+        if self._evaluator.task.first_error is not None:
+            streaks = Streaks(self._ledger.streaks).extended(evaluation)
+            if evaluation.failed and streaks.is_suspect(self._run, evaluation):
+                self._rule_out_outage(evaluation)
+                streaks, controls = None, 1
+        self._commit()
+        self._ledger.streaks = None if streaks is None else streaks.counts
+        self._search.tell(tickets, *evaluation, cost=len(tickets) + controls)
+
+    def _rule_out_outage(self, latest: Evaluation) -> None:
+        """Evaluate the best point again. If that fails too, the failures are not of the points."""
+        run, known = self._run, self._run.best.join(latest.evaluated)
+        best, self._untold = known[known.best_row()], [latest]
+        if best.values[0] == math.inf or run.npoints + run.tickets.out >= run.terms.maxfev:
+            raise Outage
+        self._untold.append(self._evaluator.evaluate(best.points))
+        if self._untold[-1].failed:
+            raise Outage
+        self._untold = []
+
+    def _credit_untold(self) -> None:
+        while self._untold:
+            evaluated, failed = self._untold.pop(0)
+            self._search.credit(evaluated, len(evaluated), failed)
 
     def _commit(self) -> None:
         """Close the step's evaluations. Ctrl-C then waits until the shield is lowered."""
@@ -112,6 +230,8 @@ class Steps:
     def _end_step(self) -> None:
         self._ledger.nfev += self._evaluator.end_step()
         self._ledger.first_error = self._evaluator.task.first_error
+        if self._repair.is_needed:
+            self._ledger.repair = copy.copy(self._repair.newton.memory)
         self._share_limits()
 
     def _share_limits(self) -> None:

@@ -1,19 +1,26 @@
-"""What the user sees while a run goes on: the callback, ``disp`` and the progress bar."""
+"""What the user sees while a run goes on: the callback, the progress bar, and advice on workers."""
 
 import inspect
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from skde.engine._search import Search
 from skde.engine._terms import DEFAULT_TOL
+from skde.engine._warning import warn
+from skde.engine.selection import ParetoSelection
 from skde.engine.stopping._monitor import relative_spread
 from skde.numerics import EPS
 
+from .workers import Dispatcher
+
 _REFRESH = 0.1  # seconds
+_WORTH_ADVICE = 10.0  # seconds of a run
+_CHEAP_STEP = 0.02  # seconds; below it, workers wait for the traffic and not for each other
 
 
 class Callback:
@@ -43,6 +50,32 @@ def wants_result(callback: Callable[..., Any]) -> bool:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):  # some built-ins have no signature
         return False
+
+
+class IdleWatch:
+    """Tells the user, once, what to pass if the workers wait for each other most of the time."""
+
+    def __init__(self, workers: Dispatcher) -> None:
+        self._workers, self._steps, self._advised = workers, 0, False
+        self._start = self._looked_at = self._busy_before = self._offered = 0.0
+
+    def look(self) -> None:
+        """Call it after each step. The first, which waits for the workers to start, is left out."""
+        now, size = time.monotonic(), self._workers.size()
+        if not self._steps:
+            self._start, self._busy_before = now, self._workers.busy_seconds
+        self._offered += size * (now - max(self._looked_at, self._start))
+        self._looked_at, self._steps = now, self._steps + 1
+        busy = self._workers.busy_seconds - self._busy_before
+        if self._advised or size == 1 or now - self._start < _WORTH_ADVICE:
+            return
+        if _CHEAP_STEP * self._steps < busy < self._offered / 2:
+            self._advised = True
+            with suppress(Warning):  # under an "error" filter, advice must not end a good run
+                warn(
+                    f"the {size} workers have been busy only {busy / self._offered:.0%} of the "
+                    f"time; pass updating='async', or batch_size={size} for a repeatable run"
+                )
 
 
 class Progress:
@@ -98,5 +131,8 @@ class Progress:
         return min(1.0, max(npoints / run.terms.maxfev, iterations / (run.terms.maxiter + 1)))
 
     def _text(self, npoints: int, best: float) -> str:
-        maxfev = self._search.run.terms.maxfev
-        return f"{npoints}{'' if maxfev == math.inf else f'/{maxfev}'} evals, best={best:.6g}"
+        maxfev, selection = self._search.run.terms.maxfev, self._search.run.selection
+        found = f"best={best:.6g}"
+        if isinstance(selection, ParetoSelection):
+            found = f"front of {min(len(selection.front or ()), selection.size)}"
+        return f"{npoints}{'' if maxfev == math.inf else f'/{maxfev}'} evals, {found}"

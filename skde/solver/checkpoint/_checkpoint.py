@@ -13,6 +13,8 @@ from skde.engine._warning import warn
 from skde.engine.persistence._plain import from_plain, to_plain
 from skde.engine.persistence._snapshot import export_search, restore_search, warn_of_core_only
 from skde.engine.persistence._storage import blaming, read_path, read_state, write_state
+from skde.solver.constraints._constraints import EQ_TOL
+from skde.solver.evaluation._outage import are_failures
 
 from ._identity import Identity
 from ._journal import Journal
@@ -32,6 +34,7 @@ class Checkpoint:
         self._every, self._identity = every, identity
         self._saved_at, self._duration = time.monotonic(), 0.0
         self._saved_before = self._failing = False
+        self._saved_results = (0, 0)
 
     def is_due(self, within_batch: bool) -> bool:
         wait = max(self._every, _WORK_PER_SAVE * self._duration * within_batch)
@@ -47,7 +50,11 @@ class Checkpoint:
         self._identity.check(self.path, problem)
         with blaming(self.path):
             solver = header["solver"]
-            core = from_plain(solver["core"], arrays)
+            # A file with no tolerances has judged its points by the fixed one.
+            core = {"eq_tol": EQ_TOL} | from_plain(solver["core"], arrays)
+            best = from_plain(header["search"]["core"]["dict"]["best_scores"], arrays)
+            if core.get("first_error") and len(best) and are_failures(best).all():
+                return Ledger()  # it has nothing to lose, and the cause may have been mended
             ledger = Ledger(**{name: core[name] for name in _CORE if name in core})
             whole = restore_search(search, header["search"], arrays)
             if whole and solver["private_version"] == STEP_VERSION:
@@ -59,8 +66,11 @@ class Checkpoint:
 
     def save(self, search: Search, ledger: Ledger, journal: Journal, last: bool) -> None:
         """Write the file. A failure must not end the run, so it only warns."""
-        if not (search.run.npoints or journal.holds_results()):
+        results = search.run.npoints, journal.count_results()
+        if not any(results):
             return  # such a file would only stand in the way of a corrected call
+        if results == self._saved_results and not last:
+            return
         start = time.monotonic()
         try:
             if last or not self._saved_before:
@@ -71,7 +81,7 @@ class Checkpoint:
             if last or not repeated:
                 warn(f"could not save the checkpoint {self.path}, which stays as it was: {error}")
         else:
-            self._saved_before, self._failing = True, False
+            self._saved_before, self._failing, self._saved_results = True, False, results
         self._saved_at = time.monotonic()
         self._duration = self._saved_at - start
 

@@ -78,8 +78,15 @@ class Journal:
         self._entries.clear()
         self._cursor = 0
 
-    def holds_results(self) -> bool:
-        return any(result is not None for entry in self._entries for result in entry.results)
+    def count_results(self) -> int:
+        return sum(len(entry.results) - len(entry.missing()) for entry in self._entries)
+
+    def forget_failures(self) -> None:
+        """Have a replay try again where there was no value."""
+        self._entries = [
+            Entry(entry.checksum, [None if _failed(r) else r for r in entry.results], entry.spared)
+            for entry in self._entries
+        ]
 
     def export(self) -> list[np.ndarray]:
         """Return a row for each entry, the length of each result, and all their numbers."""
@@ -102,3 +109,7 @@ class Journal:
             for checksum, count, spared in heads.tolist()
         ]
         self._cursor = 0
+
+
+def _failed(result: Any) -> bool:
+    return result is None or not np.size(result) or bool(np.isnan(np.ravel(result)[0]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from skde.engine import stored
 from skde.numerics import Floats
+from skde.solver.constraints._slopes import RepairMemory
 
 
 @stored
@@ -40,6 +41,12 @@ class Ledger:
         The digest of the ``evaluated`` points that the search has had.
     first_error : str
         The first exception that ``on_error="worst"`` passed over.
+    streaks : list of int
+        The latest failures in a row, as in `Streaks`.
+    eq_tol : float or ndarray
+        The default tolerance of each component of the constraints, once it is measured.
+    repair : RepairMemory
+        What the repair of one step leaves to the next.
     """
 
     nfev: int = 0
@@ -53,6 +60,9 @@ class Ledger:
     returned_sizes: list[int | None] | None = None
     offered: str | None = None
     first_error: str | None = None
+    streaks: list[int] | None = None
+    eq_tol: float | Floats | None = None
+    repair: RepairMemory | None = None
 
     def has_polished(self, points: Floats) -> bool:
         return self.polished is not None and np.array_equal(self.polished, points)

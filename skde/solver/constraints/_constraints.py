@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,15 +30,17 @@ class Constraint:
     function: Callable[..., Any] | None = None
     args: tuple[Any, ...] = ()
 
-    @property
-    def is_narrow(self) -> bool:
-        """Whether a component is an equality, or a thin band that stands for one."""
-        size = np.maximum(np.minimum(np.abs(self.lower), np.abs(self.upper)), 1.0)
-        return bool((self.upper - self.lower <= _NARROW * size).any())
-
 
 class Constraints:
-    """The constraints apart from `func`. A function's size shows at its first call."""
+    """The constraints apart from `func`. A function's size shows at its first call.
+
+    Attributes
+    ----------
+    nonlinear, narrow : ndarray of bool
+        Which components come from functions, and which are equalities or thin bands.
+    needs_tolerances : bool
+        The caller gave no `eq_tol`, and the equalities' own are still to be measured.
+    """
 
     def __init__(self, constraints: Any, variables: int, eq_tol: Any) -> None:
         single = isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable)
@@ -50,7 +52,8 @@ class Constraints:
         self.functions: list[Any] = [(item.function, item.args) for item in nonlinear]
         self.eq_tol = EQ_TOL if eq_tol is None else real_number("eq_tol", eq_tol, 0)
         self.has_equality = any((item.lower == item.upper).any() for item in self.items)
-        self.needs_repair = any(item.is_narrow for item in self.items)
+        self.needs_tolerances = self.has_equality and eq_tol is None
+        self._tolerances: float | Floats = self.eq_tol
         self.function_sizes: list[int] | None = None
         self.limits = self._limits([item.lower.size for item in nonlinear])
 
@@ -70,7 +73,7 @@ class Constraints:
             table = self._stack([results[row] for row in worked])
             values[np.array(worked)[:, None], self.nonlinear] = table
         linear = [_product(item.matrix, rows) for item in self.items if item.function is None]
-        if linear:
+        if linear and len(rows):
             values[:, ~self.nonlinear] = np.hstack(linear)
         return values
 
@@ -80,11 +83,16 @@ class Constraints:
         Linear ones cost nothing to hold to rounding. Then the search spends no points on the
         gains that lie within ``eq_tol``.
         """
-        tolerance = np.full((len(rows), len(self.nonlinear)), self.eq_tol)
+        tolerance = np.full((len(rows), len(self.nonlinear)), self._tolerances)
         if self.eq_tol < USABLE_BAND and not self.nonlinear.all():
             rounding = 4 * EPS * _product(np.abs(self.linear_matrix), np.abs(rows))
-            tolerance[:, ~self.nonlinear] = np.minimum(rounding, self.eq_tol)
+            tolerance[:, ~self.nonlinear] = np.minimum(rounding, tolerance[:, ~self.nonlinear])
         return tolerance
+
+    def learn_tolerances(self, tolerances: float | Floats) -> None:
+        if self.needs_tolerances:
+            self.needs_tolerances, self._tolerances = False, tolerances
+            self.limits = replace(self.limits, eq_tol=tolerances)
 
     def learn_sizes(self, sizes: list[int]) -> None:
         self.limits = self._limits(sizes)
@@ -119,9 +127,13 @@ class Constraints:
             upper.append(np.broadcast_to(item.upper, size))
         kinds = np.array([item.function is not None for item in self.items], bool)
         self.nonlinear = np.repeat(kinds, np.array(sizes, int))
-        return Limits(sizes, np.concatenate(lower), np.concatenate(upper), self.eq_tol)
+        low, high = np.concatenate(lower), np.concatenate(upper)
+        size = np.maximum(np.minimum(np.abs(low), np.abs(high)), 1.0)
+        self.narrow = (high / 2 - low / 2 <= _NARROW * size / 2) & (size < np.inf)
+        return Limits(sizes, low, high, self._tolerances)
 
 
+@np.errstate(all="ignore")
 def _product(matrix: Any, rows: Floats) -> Floats:
     if sparse.issparse(matrix):
         return np.asarray((matrix @ rows.T).T)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -13,14 +13,19 @@ from skde.engine._scoring import Evaluation, score_points
 from skde.numerics import Floats, Mask
 from skde.solver.checkpoint._journal import Entry, Journal
 from skde.solver.constraints._constraints import Constraints
+from skde.solver.constraints._newton import Plan
 from skde.solver.workers import Workers
 
 from ._outputs import Outputs
 from ._task import Task
 
+_Outcome = TypeVar("_Outcome")
+
 
 class Evaluator:
     """Takes points in search coordinates, and hands the user's functions fresh copies.
+
+    If these are vectorized, `columns` is the most points for one call; otherwise it is 0.
 
     Attributes
     ----------
@@ -38,17 +43,17 @@ class Evaluator:
         task: Task,
         constraints: Constraints,
         workers: Workers | None,
-        vectorized: bool,
+        columns: float,
         journal: Journal,
     ) -> None:
         self.box, self.task, self.constraints, self.journal = box, task, constraints, journal
-        self.workers, self._vectorized = workers, vectorized
+        self.workers, self._most_columns, self._vectorized = workers, columns, bool(columns)
         self.outputs = Outputs(task, constraints)
         self.calls = 0
         self.tick: Callable[[bool], None] | None = None
         self._in_flight: tuple[Floats, Floats | None, Entry] | None = None
         self._plain = task.method(True) == "objective" and not constraints
-        self.serial = self._plain and not vectorized and workers is None
+        self.serial = self._plain and not columns and workers is None
 
     def end_step(self) -> int:
         """Forget the step's results, and return its calls of the objective."""
@@ -89,7 +94,7 @@ class Evaluator:
         """Return what a method of the task gives for each point, whatever the constraints say."""
         rows, task = self.box.decode(points), self.task
         if self.tick is None and self._vectorized:
-            results, calls = task.columns(method, rows)
+            results, calls = self._in_columns(method, rows)
             self.calls += calls
             return results
         if self.tick is None and self.workers is None and method == "objective":
@@ -108,20 +113,31 @@ class Evaluator:
     def components(self, points: Floats) -> Floats:
         """Return the values of all separate constraints, one row for each point."""
         rows = self.box.decode(points)
-        if not self.constraints.functions:
+        if not (self.constraints.functions and len(rows)):
             return self.constraints.assemble(rows, [])
         entry = self.journal.open("constraints", points)
         results, missing = entry.results, entry.missing()
         if missing and self.workers is not None:
             self.workers.fill("constraints", rows, results, self._tick_within_batch)
         elif missing and self._vectorized:
-            results[:] = self.task.constraint_columns(rows)
+            results[:] = self._in_columns("constraints", rows)[0]
             self._tick_within_batch()
         else:
             for row in missing:
                 results[row] = self.task.constraints(rows[row])
                 self._tick_within_batch()
         return self.constraints.assemble(rows, results)
+
+    def follow(self, plan: Plan[_Outcome]) -> _Outcome:
+        """Give a plan the constraint values that it asks for, and return its outcome."""
+        components: Any = None
+        while True:
+            try:
+                points = plan.send(components)
+            except StopIteration as end:
+                return cast(_Outcome, end.value)
+            components = self.components(points)
+            self._tick_within_batch()
 
     def unfinished(self) -> tuple[Evaluation, int] | None:
         """Return what the batch under way has evaluated, if anything, and in how many calls."""
@@ -140,7 +156,7 @@ class Evaluator:
         if missing and self.workers is not None:
             self.workers.fill(method, rows, results, self._tick_within_batch)
         elif missing and self._vectorized:
-            found, calls = self.task.columns(method, rows[missing])
+            found, calls = self._in_columns(method, rows[missing])
             filled = dict(zip(missing, found))
             results = [filled.get(row, result) for row, result in enumerate(results)]
             entry.results, entry.spared = results, entry.spared + len(missing) - calls
@@ -156,6 +172,14 @@ class Evaluator:
         if missing and self.tick is not None:
             self.tick(False)
         return results
+
+    def _in_columns(self, method: str, rows: Floats) -> tuple[Any, int]:
+        """Return what `method` would give for each row, and the number of calls."""
+        if len(rows) <= self._most_columns:
+            return self.task.columns(method, rows)
+        width = int(self._most_columns)
+        parts = [self.task.columns(method, rows[i : i + width]) for i in range(0, len(rows), width)]
+        return [result for found, _ in parts for result in found], sum(calls for _, calls in parts)
 
     def _tick_within_batch(self) -> None:
         if self.tick is not None:

@@ -104,7 +104,9 @@ class Task:
         return np.concatenate([[len(part) for part in parts], *parts])
 
     def columns(self, method: str, rows: Floats) -> tuple[Any, int]:
-        """Call a vectorized objective; return what `method` would for each row, and the calls."""
+        """Call vectorized functions; return what `method` would for each row, and the calls."""
+        if method == "constraints":
+            return self._constraint_columns(rows), 0
         try:
             returned = self.func(rows.copy().T if self.forgiving else rows.T, *self.args)
         except Exception as error:
@@ -117,8 +119,7 @@ class Task:
             return _value_columns(returned, len(rows)).flatten(), 1
         return self._pack(returned, len(rows), method == "outputs"), 1
 
-    def constraint_columns(self, rows: Floats) -> list[Floats]:
-        """Call vectorized constraints; return for each row what `constraints` would."""
+    def _constraint_columns(self, rows: Floats) -> list[Floats]:
         try:
             returned = [function(rows.copy().T, *args) for function, args in self.functions]
         except Exception as error:
@@ -126,7 +127,7 @@ class Task:
                 raise
             if len(rows) == 1:
                 return [_FAILED]
-            return [self.constraint_columns(row[None])[0] for row in rows]
+            return [self._constraint_columns(row[None])[0] for row in rows]
         parts = [_constraint_table(values, len(rows)) for values in returned]
         sizes = np.repeat([[len(part)] for part in parts], len(rows), axis=1)
         return list(np.vstack([sizes, *parts]).T)
@@ -154,9 +155,10 @@ class Task:
             values = [scalar(returned)] if count is None else _value_columns(returned, size).ravel()
         else:
             table = _table(self.vector, returned, size)
+            rows = np.ascontiguousarray(table.T)  # a sum then rounds alike in any batch
             with np.errstate(all="ignore"):
                 squared = self.vector == "residuals"
-                values = np.einsum("ij,ij->j", table, table) if squared else table.sum(axis=0)
+                values = np.einsum("ij,ij->i", rows, rows) if squared else rows.sum(axis=1)
         sizes = np.repeat([[len(limits)], [len(table)]], size, axis=1)
         return np.concatenate([[values], sizes, limits, table if terms else table[:0]]).T
 

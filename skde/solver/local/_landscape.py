@@ -10,7 +10,7 @@ from skde.engine import Population
 from skde.engine._scoring import Evaluation
 from skde.numerics import EPS, Floats
 from skde.numerics.projection import least_change
-from skde.solver.constraints._repair import inward_steps, jacobians, repair
+from skde.solver.constraints._old import inward_steps, jacobians, repair
 from skde.solver.evaluation._evaluator import Evaluator
 
 _STEP = EPS ** (1 / 3)

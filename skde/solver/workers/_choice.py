@@ -7,12 +7,11 @@ import numbers
 import operator
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 from skde.engine._checks import whole_number
-from skde.numerics import Floats
 from skde.solver.evaluation._task import Task
 
 from ._dispatch import Dispatcher, FutureChannel
@@ -22,42 +21,7 @@ from ._pickles import OnArrival
 from ._shipping import Shipment
 
 _KNOWN_LIBRARIES = ("concurrent", "distributed", "joblib", "loky", "multiprocessing")
-
-
-class Workers(Protocol):
-    """Evaluates whole batches (`fill`), or a stream of single points, or both at once.
-
-    Attributes
-    ----------
-    busy_seconds : float
-        The time that the workers have spent on finished points, summed; 0 if they do not tell.
-    """
-
-    busy_seconds: float
-
-    def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
-        """Replace each None in `results` by the task's `method` at that row.
-
-        `tick` is called as results come in and while waiting for them. It may raise.
-        """
-
-    def size(self) -> int:
-        """Return how many points can run at once, now; at least 1."""
-
-    def room(self) -> int:
-        """Return how many workers are free. Raise ValueError if they cannot take a stream."""
-
-    def submit(self, ticket: Any, method: str, x: Floats) -> None:
-        """Start the task's `method` at `x`, or queue it if no worker is free."""
-
-    def collect(self, timeout: float) -> list[tuple[Any, Any]]:
-        """Return the tickets and results that have come, waiting at most `timeout` for the first.
-
-        A point's error is raised once all the results that came with it have been returned.
-        """
-
-    def abandon(self) -> None:
-        """Give up every submitted point that has not been collected."""
+Workers: TypeAlias = Dispatcher | MapLike
 
 
 def read_workers(workers: Any) -> Any:
@@ -97,6 +61,17 @@ def open_workers(
             yield Dispatcher(task, stack.enter_context(closing(workers)), timeout is not None)
         else:
             yield None if workers is None else MapLike(task, workers, timeout)
+
+
+def for_stream(workers: Workers | None) -> Dispatcher | None:
+    """Check that the workers, if there are any, can take one point at a time."""
+    if isinstance(workers, MapLike):
+        raise ValueError(
+            "updating='async' needs workers that take one point at a time, but this map-like or "
+            "joblib backend takes whole batches. Pass an int, an executor, a multiprocessing.Pool "
+            "or a distributed.Client as workers, or use batch_size instead."
+        )
+    return workers
 
 
 def _ask_joblib(count: int, task: Task, timeout: float | None, stack: ExitStack) -> Any:

@@ -91,17 +91,21 @@ class _Order:
 
 
 class Dispatcher:
-    """`Workers` behind a channel. Which worker gets which point never shows in the results."""
+    """Evaluates whole batches (`fill`), or a stream of single points, or both at once.
+
+    `busy_seconds` is the time that the workers have spent on finished points.
+    """
 
     def __init__(self, task: Task, channel: FutureChannel, timed: bool) -> None:
         self.busy_seconds = 0.0
         self._task, self._channel, self._timed = task, channel, timed
         self._seconds_each: dict[str, float] = {}
         self._longest_chunk = max(channel.chunk_seconds, _LONGEST_CHUNK)
-        self._arrived: list[tuple[Any, Any]] = []
-        self._forget()
+        self._arrived: list[tuple[Any, Any]]
+        self.abandon()
 
     def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
+        """Replace each None in `results`. `tick`, which may raise, is called while waiting."""
         missing = deque(row for row, result in enumerate(results) if result is None)
         share = 1 if self._timed else math.ceil(len(missing) / self.size())
         order = _Order(method, rows, results.__setitem__, len(missing), share)
@@ -113,14 +117,14 @@ class Dispatcher:
                     raise self._error
                 tick()
         except BaseException:
-            self._channel.abandon()
-            self._forget()
+            self.abandon()
             raise
 
     def size(self) -> int:
         return self._channel.size()
 
     def room(self) -> int:
+        """Return how many workers are free."""
         if self._error is not None or self._suspects or self._on_trial:
             return 0
         return max(0, self.size() - len(self._sent) - len(self._waiting))
@@ -131,9 +135,10 @@ class Dispatcher:
 
         self._queue(_Order(method, x[None].copy(), deliver, 1), deque([0]))
 
-    def collect(self, timeout: float) -> list[tuple[Any, Any]]:
+    def collect(self, wait: bool = True) -> list[tuple[Any, Any]]:
+        """Return the tickets and results that have come. An error is raised after them."""
         if self._error is None:
-            self._advance(0 if self._arrived else min(timeout, _POLL))
+            self._advance(_POLL if wait and not self._arrived else 0)
         if self._error is not None and not self._arrived:
             raise self._error
         arrived, self._arrived = self._arrived, []
@@ -141,10 +146,7 @@ class Dispatcher:
 
     def abandon(self) -> None:
         self._channel.abandon()
-        self._forget()
         self._arrived = []
-
-    def _forget(self) -> None:
         self._waiting: deque[tuple[_Order, deque[int]]] = deque()
         self._sent: dict[Hashable, tuple[_Order, list[int]]] = {}
         self._suspects: deque[tuple[_Order, list[int]]] = deque()  # in a worker when it died

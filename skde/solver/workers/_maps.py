@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -19,25 +19,8 @@ from ._shipping import Arrival, Shipment
 class MapLike:
     """Maps over the missing points, and again over those whose worker lacked the task."""
 
-    busy_seconds = 0.0  # a map does not tell
-
     def __init__(self, task: Task, map_like: Callable[..., Any], timeout: float | None) -> None:
         self._task, self._map, self._shipment = task, map_like, Shipment(task, timeout)
-
-    def size(self) -> int:
-        return 1
-
-    def room(self, *_: Any, **__: Any) -> NoReturn:
-        raise ValueError(
-            "updating='async' needs workers that take one point at a time, but this map-like or "
-            "joblib backend takes whole batches. Pass an int, an executor, a multiprocessing.Pool "
-            "or a distributed.Client as workers, or use batch_size instead."
-        )
-
-    submit = collect = room
-
-    def abandon(self) -> None:
-        pass
 
     def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
         enclose = False

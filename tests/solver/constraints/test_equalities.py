@@ -121,3 +121,75 @@ def test_a_target_turns_the_search_into_one_for_any_feasible_point():
     result = solve(lambda x: 0, constraints=NonlinearConstraint(curve, 0, 0), target=0)
     assert (result.success, result.npoints) == (True, 12)
     assert curve(result.x) == pytest.approx([0, 0], abs=1e-8)
+
+
+def circuit(x):
+    return (x[0] / 1e3 - 2) ** 2 + (x[1] / 1e-12 - 3) ** 2
+
+
+@pytest.mark.parametrize("bounds", [[(100, 1e4), (1e-13, 1e-11)], [(1, 1e6), (0, 1e-3)]])
+@pytest.mark.parametrize(
+    "constraint",
+    [NonlinearConstraint(np.prod, 1e-9, 1e-9), {"type": "eq", "fun": lambda x: x.prod() - 1e-9}],
+    ids=["limit", "difference"],
+)
+def test_an_equality_is_judged_against_its_own_scale(bounds, constraint):
+    objective = Recorder(circuit)
+    result = unpolished(objective, bounds, constraint, maxiter=4)
+    assert result.maxcv == 0
+    assert np.prod(objective.points, axis=1) == pytest.approx(1e-9, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_a_linear_equality_holds_in_any_unit_also_after_the_polish(unit):
+    total = LinearConstraint([1, 1, 1], 0.7 * unit, 0.7 * unit)
+    result = solve(lambda x: bowl(x / unit), [(0, unit)] * 3, constraints=total, maxiter=3)
+    assert (result.maxcv, result.x / unit) == (0, pytest.approx([0.7 / 3] * 3, abs=1e-4))
+
+
+def test_a_given_eq_tol_is_in_the_constraints_own_units():
+    constraint = NonlinearConstraint(np.prod, 1e-9, 1e-9)
+    result = unpolished(circuit, [(100, 1e4), (1e-13, 1e-11)], constraint, eq_tol=1e-8, maxiter=40)
+    assert result.x.prod() == pytest.approx(6e-9, rel=0.05, abs=0)
+
+
+@pytest.mark.parametrize("function", [lambda x: x[0], lambda x: x[0] * x[1], lambda x: x[0] ** 2])
+@pytest.mark.parametrize("limit", [0, np.sin(np.pi)])
+def test_an_equality_that_has_no_scale_where_it_holds_can_be_met(function, limit):
+    constraint = NonlinearConstraint(function, limit, limit)
+    assert unpolished(bowl, [(-5, 5)] * 3, constraint, maxiter=0).maxcv == 0
+
+
+def six_digits(value):
+    return float(f"{value:.6g}")
+
+
+@pytest.mark.parametrize("printed", [float, six_digits])
+@pytest.mark.parametrize("size", [3, 25])
+def test_repair_takes_few_calls_and_copes_with_rounded_output(printed, size):
+    length = Recorder(lambda x: printed(x @ x))
+    result = unpolished(np.sum, [(-5, 5)] * size, NonlinearConstraint(length, 4, 4), maxiter=15)
+    assert result.nfev > 0.8 * result.npoints
+    assert result.x @ result.x == pytest.approx(4, abs=1e-5)
+    assert len(length.values) <= 10 * result.npoints + size**2 + 50 * size + 200
+
+
+def test_an_impossible_equality_takes_no_more_calls():
+    length = Recorder(squared_length)
+    result = unpolished(np.sum, [(-5, 5)] * 10, NonlinearConstraint(length, -1, -1), maxiter=9)
+    assert len(length.values) <= 10 * result.npoints + 800
+
+
+@pytest.mark.parametrize("strategy", ["auto", "jde"])
+@pytest.mark.parametrize("upper", [1e299, np.inf])
+@pytest.mark.parametrize("linear", [False, True])
+def test_bounds_near_the_largest_float_leak_no_warning(strategy, upper, linear):
+    total = LinearConstraint([1, 1], 1e299, upper)
+    constraint = total if linear else {"type": "eq" if upper < np.inf else "ineq", "fun": spare}
+    options = {"constraints": constraint, "strategy": strategy, "maxfev": 200}
+    result = solve(lambda x: abs(x[0] / 1e300 - 0.2), [(-1e300, 1e300)] * 2, **options)
+    assert result.maxcv == 0
+
+
+def spare(x):
+    return x[0] / 1e299 + x[1] / 1e299 - 1

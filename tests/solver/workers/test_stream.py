@@ -33,7 +33,7 @@ def collect(workers, count):
     results, deadline = [], time.monotonic() + 60
     while len(results) < count:
         assert time.monotonic() < deadline
-        results += workers.collect(1)
+        results += workers.collect()
     return dict(results)
 
 
@@ -71,7 +71,7 @@ def test_abandoned_points_never_come_back(workers, tmp_path):
         (tmp_path / "gate").touch()
         submit(opened, 3, 4)
         assert collect(opened, 2) == {3: 30, 4: 40}
-        assert (opened.collect(0.05), opened.room()) == ([], 2)
+        assert (opened.collect(), opened.room()) == ([], 2)
 
 
 @streaming
@@ -93,9 +93,9 @@ def test_a_result_that_comes_with_an_error_is_returned_before_that_is_raised():
 
     with stream(Immediate(), lambda x: 1 / float(x[0])) as opened:
         submit(opened, 0, 2)
-        assert (opened.collect(1), opened.room()) == ([(2, 0.5)], 0)
+        assert (opened.collect(), opened.room()) == ([(2, 0.5)], 0)
         with pytest.raises(ZeroDivisionError):
-            opened.collect(1)
+            opened.collect()
 
 
 def test_a_point_that_kills_its_worker_fails_alone():
@@ -112,8 +112,3 @@ def test_joblibs_multiprocessing_backend_streams():
     ):
         submit(opened, 1)
         assert collect(opened, 1)[1] != os.getpid()
-
-
-def test_a_map_like_says_that_it_cannot_stream():
-    with stream(map, sum) as opened, pytest.raises(ValueError, match="takes whole batches"):
-        opened.room()

@@ -1,0 +1,66 @@
+"""What repair remembers of the constraint functions, so that it seldom pays for derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skde.engine import stored
+from skde.numerics import Floats
+
+CALLS_PER_POINT = 10
+_MOST_KEPT, _MOST_NUMBERS = 200, 1_000_000
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class SlopeModel:
+    """The latest measured derivatives, extended linearly. That is exact for quadratic functions.
+
+    Attributes
+    ----------
+    places : ndarray of shape (K, N)
+        Where they were measured, in shares of the box, the latest last.
+    slopes : ndarray of shape (K, M, C)
+    coarse : bool
+        They came from long differences, since short ones showed only the functions' roughness.
+    """
+
+    places: Floats
+    slopes: Floats
+    coarse: bool
+    _weights: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+    @classmethod
+    def fit(
+        cls, earlier: SlopeModel | None, places: Floats, slopes: Floats, coarse: bool
+    ) -> SlopeModel:
+        if earlier is not None:
+            places, slopes = np.r_[earlier.places, places], np.r_[earlier.slopes, slopes]
+        count = max(
+            1, min(places.shape[1] * 3 // 2 + 2, _MOST_KEPT, _MOST_NUMBERS // slopes[0].size)
+        )
+        places, slopes = places[-count:], slopes[-count:]
+        return cls(places, slopes, coarse, np.linalg.pinv(places - places[-1], rcond=1e-3))
+
+    @np.errstate(all="ignore")
+    def at(self, places: Floats) -> Floats:
+        weights = (places - self.places[-1]) @ self._weights
+        # Far from the measurements, their differences are mostly error.
+        weights /= np.maximum(np.abs(weights).max(axis=1, keepdims=True) / 10, 1)
+        weights[:, -1] += 1 - weights.sum(axis=1)
+        return np.tensordot(weights, self.slopes, 1)
+
+
+@stored
+@dataclass(slots=True, eq=False)
+class RepairMemory:
+    """What one repair leaves to the next: the calls that it may still make, and the slopes."""
+
+    spare_calls: int
+    model: SlopeModel | None = None
+
+    @classmethod
+    def fresh(cls, dimension: int) -> RepairMemory:
+        return cls(dimension**2 + 50 * (dimension + 4))

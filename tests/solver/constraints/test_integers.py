@@ -1,0 +1,84 @@
+"""Integer variables are moved onto linear constraints."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, linear_sum_assignment, milp
+from support.longruns import Recorder, assert_same, bumpy, solve
+
+import skde
+
+
+def assignment(size):
+    ones, identity = np.ones(size), np.eye(size)
+    once = LinearConstraint(np.vstack([np.kron(identity, ones), np.kron(ones, identity)]), 1, 1)
+    return {"bounds": [(0, 1)] * size**2, "integrality": True, "constraints": once}
+
+
+def repeats(objective):
+    return len(objective.points) - len(np.unique(objective.points, axis=0))
+
+
+def test_an_assignment_is_solved_and_no_point_is_paid_twice():
+    costs = np.random.default_rng(0).integers(1, 50, (5, 5))
+    best, objective = costs[linear_sum_assignment(costs)].sum(), Recorder(costs.ravel().dot)
+    options = {"target": best, "maxfev": 3000, "noisy": False, "rng": 0}
+    assert skde.differential_evolution(objective, **assignment(5) | options).fun == best
+    assert repeats(objective) == 0
+
+
+@pytest.mark.parametrize("most", [1, 4])
+def test_a_knapsack_is_solved(most):
+    rng = np.random.default_rng(most)
+    weights = rng.integers(5, 60, 12 // most + 4)
+    losses, fits = -(weights + rng.integers(0, 15, len(weights))), 0.4 * most * weights.sum()
+    room = LinearConstraint(sparse.csr_array(weights[None]), ub=fits)
+    best = milp(losses, constraints=room, integrality=1, bounds=Bounds(0, most)).fun
+    options = {"integrality": True, "constraints": room, "target": round(best), "maxfev": 20_000}
+    result = skde.differential_evolution(losses.dot, [(0, most)] * len(weights), rng=0, **options)
+    assert result.fun == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_systems_hold_at_every_point(seed):
+    rng = np.random.default_rng(seed)
+    integrality = [1, 1, 1, 1, seed % 2, 1]
+    bounds = [(-3, 9), (1, 1000), (0, 1), (4, 4), (0, 2), (-50, 50)]
+    matrix = rng.integers(-4, 5, (2, 6)) * 10.0 ** rng.integers(-9, 9, (2, 1))
+    goal = matrix @ [2, 20, 1, 4, 1, -7]
+    margin = 1e-13 * np.abs(matrix).sum(axis=1)
+    options = {"integrality": integrality, "log_scale": [0, 1, 0, 0, 0, 0], "polish": False}
+    objective, system = (
+        Recorder(),
+        LinearConstraint(matrix, goal - 1e3 * margin, goal + 1e3 * margin),
+    )
+    result = solve(objective, bounds, constraints=system, maxfev=12, **options)
+    assert result.maxcv == 0
+    assert (result.population_energies < np.inf).all()
+
+
+def test_no_integer_solution_is_no_success():
+    odd = LinearConstraint([2, 4, 6], 7, 7)
+    result = solve(Recorder(fail_at=0), integrality=True, constraints=odd)
+    assert (result.success, result.maxcv) == (False, pytest.approx(1))
+
+
+def test_a_budget_runs_out_although_every_feasible_point_is_known():
+    objective = Recorder(np.arange(9.0).__rmatmul__)
+    options = {"maxfev": 200, "maxiter": None, "noisy": False}
+    assert solve(objective, **assignment(3) | options).npoints <= 200
+    assert len(objective.points) == len(list(itertools.permutations(range(3))))
+
+
+def test_workers_and_checkpoints_change_nothing(path):
+    options = {"integrality": True, "constraints": LinearConstraint([1, 2, 3], 4, 4), "maxiter": 5}
+    expected = solve(**options)
+    with pytest.raises(KeyboardInterrupt):
+        solve(Recorder(fail_at=15), checkpoint=path, **options)
+    with ThreadPoolExecutor(2) as threads:
+        assert_same(solve(Recorder(), checkpoint=path, workers=threads, **options), expected)
+        streamed = solve(workers=threads, updating="async", **options)
+    assert (streamed.maxcv, streamed.fun) == (0, bumpy(streamed.x))

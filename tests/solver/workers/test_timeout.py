@@ -1,0 +1,94 @@
+"""A point that takes longer than ``timeout`` fails, and the run goes on."""
+
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from support.longruns import assert_same, is_running, marked_pids, portable_bowl, solve, wait_until
+
+bowl = portable_bowl()
+BRIEF = {"x0": [4, 4, 4], "maxiter": 1, "polish": False}
+linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a thread's children")
+
+
+def hangs_at_x0(folder):
+    def objective(x):
+        if np.any(x[0] == 4):
+            with subprocess.Popen(["sleep", "600"]) as simulator:
+                (folder / str(simulator.pid)).touch()
+                simulator.wait()
+        return bowl(x)
+
+    return objective
+
+
+def nan_at_x0(x):
+    return np.where(x[0] == 4, np.nan, bowl(x))
+
+
+def check_that_only_x0_fails(folder, **options):
+    result = solve(hangs_at_x0(folder), timeout=0.5, on_error="worst", **BRIEF | options)
+    assert result.nfailed >= 1
+    assert marked_pids(folder)
+    wait_until(lambda: not any(map(is_running, marked_pids(folder))), 10)
+    return result
+
+
+@linux
+def test_the_point_and_its_programs_are_ended_in_every_kind_of_workers(workers, tmp_path):
+    result = check_that_only_x0_fails(tmp_path, workers=workers, maxiter=0)
+    assert_same(result, solve(nan_at_x0, **BRIEF | {"maxiter": 0}))
+
+
+@linux
+@pytest.mark.parametrize("options", [{}, {"vectorized": True}], ids=str)
+def test_in_this_process_too(options, tmp_path):
+    result = check_that_only_x0_fails(tmp_path, maxiter=0, **options)
+    assert (result.npoints, result.nfailed) == (12, 1)
+
+
+@linux
+def test_a_stream_replaces_the_worker_and_a_resume_does_not_ask_again(tmp_path):
+    options = {"workers": 2, "updating": "async", "checkpoint": tmp_path / "run", "maxiter": 0}
+    first = check_that_only_x0_fails(tmp_path, **options)
+    hung = marked_pids(tmp_path)
+    assert_same(check_that_only_x0_fails(tmp_path, **options), first)
+    assert marked_pids(tmp_path) == hung
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_by_default_it_raises_with_the_best_so_far(count):
+    def objective(x):
+        while bowl(x) < 5:
+            time.sleep(0.01)
+        return bowl(x)
+
+    with pytest.raises(TimeoutError, match=r"longer than timeout=0\.2 s") as caught:
+        solve(objective, x0=[4, 4, 4], timeout=0.2, workers=count)
+    assert 5 <= caught.value.skde_result.fun <= 27
+    assert ("cannot be killed" in str(caught.value)) == (count == 1)
+
+
+def test_constraint_functions_are_timed_too():
+    def margin(x):
+        while x[0] == 4:
+            time.sleep(0.01)
+        return 1.0
+
+    options = {"constraints": {"type": "ineq", "fun": margin}, "on_error": "worst", "timeout": 0.2}
+    with ThreadPoolExecutor(2) as threads:
+        assert solve(workers=threads, **BRIEF | options | {"maxiter": 0}).nfailed == 1
+
+
+def test_a_generous_timeout_changes_nothing(path):
+    assert_same(solve(timeout=60, checkpoint=path, maxiter=2), solve(maxiter=2))
+    assert_same(solve(timeout=np.inf, checkpoint=path, maxiter=2), solve(maxiter=2))
+
+
+@pytest.mark.parametrize("bad", [0, -1, np.nan, "60"])
+def test_a_bad_timeout_is_named(bad):
+    with pytest.raises((TypeError, ValueError), match="timeout"):
+        solve(timeout=bad)
