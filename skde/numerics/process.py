@@ -76,16 +76,21 @@ class GaussianProcess:
         The data.
     hyperparameters : ndarray
         From `Observations.fit`, on these data or like ones.
+
+    Attributes
+    ----------
+    noise : float
+        The variance of the values' errors.
     """
 
     def __init__(self, seen: Observations, hyperparameters: Floats) -> None:
         self._seen, self._points = seen, seen.points
         self._weights = 3 * np.exp(hyperparameters[:-2])
-        self._signal, self._noise = np.exp(hyperparameters[-2:])
+        self._signal, self.noise = np.exp(hyperparameters[-2:])
         self._distance = self._distances(seen.points, seen.points)
         self._decay = np.exp(-self._distance)
         self._gram = self._signal * (1 + self._distance) * self._decay
-        self._whitener = _whitener(self._gram, self._noise + seen.doubt)
+        self._whitener = _whitener(self._gram, self.noise + seen.doubt)
         self._white_values = self._whitener @ seen.values
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
@@ -110,7 +115,7 @@ class GaussianProcess:
         whitener = self._whitener[:count, :count]
         alpha = self._white_values[:count] @ whitener
         precision = np.einsum("ij,ij->j", whitener, whitener)
-        return seen.values - (self._noise + seen.doubt) * alpha, seen.values - alpha / precision
+        return seen.values - (self.noise + seen.doubt) * alpha, seen.values - alpha / precision
 
     def _kernel(self, first: Floats, second: Floats) -> Floats:
         distance = self._distances(first, second)
@@ -137,7 +142,7 @@ class GaussianProcess:
         by_weight = 2 * (by_square.sum(axis=0) @ points**2 - (by_square @ points * points).sum(0))
         for column in np.flatnonzero(~self._seen.ordered):
             by_weight[column] = np.vdot(by_square, points[:, column, None] != points[:, column])
-        slopes = [np.vdot(pull, self._gram), self._noise * pull.trace()]
+        slopes = [np.vdot(pull, self._gram), self.noise * pull.trace()]
         return misfit, np.concatenate([self._weights * by_weight, slopes])
 
 

@@ -23,7 +23,7 @@ class Adviser:
     """Its answers depend on the results alone, so a new one carries on where another left off."""
 
     def __init__(self, results: Results, method: Method, budget: int | None = None) -> None:
-        self._results, self._strategy = results, method.screened
+        self._results, self._strategy, self._budget = results, method.screened, budget
         usual = self._strategy.default_size(1)
         size = usual if budget is None else min(usual, budget // 2)
         if method.n_startup_trials is not None:
@@ -61,9 +61,11 @@ class Adviser:
         if pending:
             tickets.hand_out(tickets.open(Batch(box.locate(pending)), STRAY), len(pending))
         archive = Archive(held).excluding(taken)
-        batch = self._strategy.propose(
-            replace(run, box=held, rng=rng, tickets=tickets, archive=archive)
-        )
+        # A host that has overrun its budget may go on for any time.
+        spent = len(self._results) + len(pending)
+        spent = spent if spent < run.terms.maxfev else 0
+        run = replace(run, box=held, rng=rng, tickets=tickets, archive=archive, npoints=spent)
+        batch = self._strategy.propose(run)
         return None if batch is None else batch.points
 
     def best(self, box: MixedBox, count: int) -> list[Result]:
@@ -74,7 +76,9 @@ class Adviser:
         return [result for result, out in zip(best, outside) if not out and not result.failed]
 
     def _new_run(self, box: MixedBox) -> Run:
-        terms = read_terms(box, self._strategy, population_size=self.start_size, history=False)
+        terms = read_terms(
+            box, self._strategy, maxfev=self._budget, population_size=self.start_size
+        )
         selection = selection_for(self._results.objectives)
         run = Run(box, np.random.default_rng(0), terms, selection=selection)
         self._strategy.settle(run, Population.unevaluated(np.empty((0, box.dimension))))

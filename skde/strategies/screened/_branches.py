@@ -1,7 +1,8 @@
 """Shares the trials among the branches of a conditional space, such as families of models.
 
-A branch is a set of active variables. Its first results say little of what it can do when tuned, so
-each gets trials by what it may still reach, by its number of variables and by its recent progress.
+A branch is a group of variables that are active together, and that the best point lacks. Its first
+results say little of what it can do when tuned, so each gets trials by what it may still reach, by
+its number of variables and by its recent progress.
 """
 
 from __future__ import annotations
@@ -10,16 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skde.engine import Run
+from skde.engine import Box, Run
 from skde.numerics import Floats, Indices, Mask
 
-from ._pool import Pool, by_branch, to_points
+from ._pool import Pool, groups, to_points
 
 _LEADER_EVERY = 3  # trials at least, however many branches there are
-_SCOUTS = 32  # random points, which show branches that have no result yet
-_REACH = 1.0  # a branch may yet gain this many times the spread of its best results
-_PROGRESS = 0.05  # of the gap to the best rival: a smaller gain is a stall
+_LAST_CHANCE = 0.8  # of a known budget; the rest is for the best branch
+_SCOUTS = 48  # random points, which show branches that have no result yet
+_PROGRESS = 0.05  # of the gap to the best point: a smaller gain is a stall
 _STALL_COST = 2.0  # a trial since the last progress counts as this many more
+_HOPELESS_COST = 2.0  # a branch that is not expected to reach the best point gets so much less
 
 
 @dataclass(frozen=True)
@@ -28,71 +30,84 @@ class Branch:
 
     Attributes
     ----------
-    active : ndarray of bool or None
-        The variables that it must have, or None if it may have any.
-    related : ndarray
-        The rows of the pool that share enough variables with it to say something about it.
-    example : ndarray or None
-        Search coordinates of a point in it, if it has too few results for a model.
+    required, allowed : ndarray of bool
+        The variables that it must have, and those that it may have.
+    own, related : ndarray
+        The rows of the pool that lie in it, and those with enough in common to inform its model.
     """
 
-    active: Mask | None
+    required: Mask
+    allowed: Mask
+    own: Indices
     related: Indices
-    example: Floats | None = None
+
+    @classmethod
+    def whole(cls, box: Box, pool: Pool) -> Branch:
+        rows, every = np.arange(len(pool.results)), np.ones(box.dimension, bool)
+        return cls(~every, every, rows, rows)
+
+    def within(self, box: Box, points: Floats) -> Floats:
+        """Return those of the points that lie in the branch."""
+        if self.allowed.all() and not self.required.any():
+            return points
+        active = box.active(points)
+        return points[((active >= self.required) & (active <= self.allowed)).all(axis=1)]
 
 
 def choose_branch(run: Run, pool: Pool, out: Floats) -> Branch:
     """Return the branch whose turn it is. `out` holds the positions under evaluation."""
-    box, everything = run.box, np.arange(len(pool.results))
-    scouts = box.snap(to_points(box, run.rng.random((_SCOUTS, box.dimension))))
-    scouted, had = box.active(scouts), ~np.isnan(pool.results.points)
-    if scouted.all() and had.all():
-        return Branch(None, everything)
+    box, had = run.box, ~np.isnan(pool.results.points)
+    if had.all():
+        return Branch.whole(box, pool)
+    rows, ranked = pool.ranked(run, np.arange(len(had)))
+    scouted = box.active(to_points(box, run.rng.random((_SCOUTS, box.dimension))))
+    # A held variable, or one that the objective has dropped, rules some branches out.
+    rivals = [
+        group
+        for group in groups(np.concatenate([had, scouted]))
+        if not (group & had[rows[0]]).any() and (scouted & group).any()
+    ]
+    required = np.zeros(box.dimension, bool)
+    if rivals and run.progress < _LAST_CHANCE and (pool.count + len(out)) % _LEADER_EVERY:
+        losses = np.empty(len(rows))
+        losses[rows] = _bounded(np.where(ranked.violations == 0, ranked.values, np.inf))
+        required = _most_deserving([required, *rivals], had, losses, ~np.isnan(out))
 
-    rows, ranked = pool.ranked(run, everything)
-    losses = np.empty(len(rows))
-    losses[rows] = _bounded(np.where(ranked.violations == 0, ranked.values, np.inf))
-    tried = {key: np.sort(rows[places]) for key, places in by_branch(ranked.points).items()}
-    examples = {active.tobytes(): point for active, point in zip(scouted, scouts)}
-    # Held variables rule some branches out.
-    open_branches = {
-        key: members for key, members in tried.items() if key in examples or box.levels.min() > 1
-    }
-    branches = open_branches | {key: rows[:0] for key in examples if key not in tried}
-    leader = next(iter(branches))
-    if (pool.count + len(out)) % _LEADER_EVERY:
-        key = _most_deserving(run, branches, losses, by_branch(out))
-    else:
-        key = leader
-
-    active = np.frombuffer(key, bool)
-    related = np.flatnonzero(2 * (had & active).sum(axis=1) > active.sum() + 1)
-    related = np.union1d(related, branches[key])
-    if key == leader and len(related) == len(everything):
-        return Branch(None, everything)
-    if key not in tried:
-        return Branch(active, related, examples[key])
-    return Branch(active, related)
+    inside = (had >= required).all(axis=1)
+    if not inside.any():
+        return Branch(required, np.ones(box.dimension, bool), rows[:0], rows[:0])
+    head = had[rows[inside[rows]][0]]
+    common, sizes = (had & head).sum(axis=1), np.minimum(had.sum(axis=1), head.sum())
+    related = (common == sizes) | (2 * common > sizes + 1)
+    allowed = had[related].any(axis=0) | ~had.any(axis=0)
+    return Branch(required, allowed, np.flatnonzero(inside & related), np.flatnonzero(related))
 
 
-def _most_deserving(
-    run: Run, branches: dict[bytes, Indices], losses: Floats, out: dict[bytes, list[int]]
-) -> bytes:
-    """Give the branch of rank k a share of 1 / k, as successive rejects does for its arms."""
-    masks = [np.frombuffer(key, bool) for key in branches]
-    sizes = [1 + int((mask & ~masks[0]).sum()) for mask in masks]
-    sizes[0] = max(2, int(masks[0].sum()))
-    bests = np.array([losses[rows].min(initial=2.0) for rows in branches.values()])
-    reaches, spent = [], []
-    for number, (key, rows) in enumerate(branches.items()):
+def _most_deserving(branches: list[Mask], had: Mask, losses: Floats, out: Mask) -> Mask:
+    """Give the branch of rank k a share of 1 / k, as successive rejects does for its arms.
+
+    The first is that of the best point, which has the results that are in no other.
+    """
+
+    def holders(active: Mask) -> list[Mask]:
+        others = [active[:, branch].all(axis=1) for branch in branches[1:]]
+        return [~np.any(others, axis=0), *others]
+
+    sizes = [max(2, had[losses.argmin()].sum()), *(1 + branch.sum() for branch in branches[1:])]
+    reaches, spent = np.zeros(len(branches)), np.zeros(len(branches))
+    for number, (rows, pending) in enumerate(zip(holders(had), holders(out))):
         own = losses[rows]
-        gap = abs(bests[number] - np.delete(bests, number).min(initial=2.0))
-        stalled = np.count_nonzero(np.minimum.accumulate(own) <= bests[number] + _PROGRESS * gap)
-        spent.append(len(own) + len(out.get(key, ())) + _STALL_COST * max(stalled - 1, 0))
-        spread = np.sort(own)[: sizes[number] + 1][-1] - bests[number] if len(own) else 0.0
-        reaches.append(bests[number] - _REACH * float(spread))
-    ranks = 1 + np.argsort(np.argsort(reaches, kind="stable"))
-    return list(branches)[int(np.argmin(ranks * (1 + np.array(spent)) / sizes))]
+        spent[number] = 1 + len(own) + pending.sum()
+        if len(own):
+            best = own.min()
+            gap = best if number else losses[~rows].min(initial=1.0)
+            stalled = np.count_nonzero(np.minimum.accumulate(own) <= best + _PROGRESS * gap) - 1
+            spent[number] += _STALL_COST * stalled
+            # It may yet gain as much as its best results differ.
+            reaches[number] = 2 * best - np.sort(own)[: sizes[number] + 1][-1]
+    ranks = 1 + reaches.argsort(kind="stable").argsort()
+    costs = ranks * spent / sizes * np.where(reaches > 0, _HOPELESS_COST, 1)
+    return branches[int(costs.argmin())]
 
 
 def _bounded(losses: Floats) -> Floats:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from skde.engine import Box, Population, Run, stored
-from skde.numerics import Floats, Indices
+from skde.numerics import Floats, Indices, Mask
 
-WINDOW, _WINDOW_BEST = 128, 80  # the results that a model sees; those not best are the newest
+WINDOW, _WINDOW_BEST = 112, 70  # the results that a model sees; those not best are the newest
 _THINNED_EVERY = 64  # results
-_BRANCHES_KEPT, _KEPT_IN_BRANCH = 8, 24
+_BRANCHES_KEPT, _KEPT_IN_BRANCH = 32, 24
 
 
 @stored
@@ -34,10 +34,6 @@ class Pool:
     @classmethod
     def empty(cls, dimension: int) -> Pool:
         return cls(Population(np.empty((0, dimension)), np.empty(0, complex)), np.empty(0, np.intp))
-
-    @property
-    def thinnings(self) -> int:
-        return self.count // _THINNED_EVERY
 
     def add(self, run: Run, evaluated: Population) -> None:
         while len(evaluated):
@@ -68,8 +64,9 @@ class Pool:
     def _thin(self, run: Run) -> None:
         rows, results = self.ranked(run, np.arange(len(self.results)))
         kept = [rows[_in_window(rows)]]
-        branches = list(by_branch(results.points).values())
-        kept += [rows[places[:_KEPT_IN_BRANCH]] for places in branches[:_BRANCHES_KEPT]]
+        active = ~np.isnan(results.points)
+        for group in groups(active)[:_BRANCHES_KEPT]:
+            kept.append(rows[active[:, group.argmax()]][:_KEPT_IN_BRANCH])
         rows = np.unique(np.concatenate(kept))
         self.results, self.serials = self.results[rows], self.serials[rows]
 
@@ -100,12 +97,12 @@ def to_positions(box: Box, points: Floats) -> Floats:
     return np.where(box.active(points), (points - box.lower) / box.width, np.nan)
 
 
-def by_branch(positions: Floats) -> dict[bytes, list[int]]:
-    """Group rows by which variables are active, in order of first appearance."""
-    groups: dict[bytes, list[int]] = {}
-    for row, active in enumerate(~np.isnan(positions)):
-        groups.setdefault(active.tobytes(), []).append(row)
-    return groups
+def groups(active: Mask) -> list[Mask]:
+    """Return the groups of variables that are active in the same rows."""
+    found: dict[bytes, Mask] = {}
+    for column, rows in enumerate(active.T):
+        found.setdefault(rows.tobytes(), np.zeros(active.shape[1], bool))[column] = True
+    return list(found.values())
 
 
 def _raw(results: Population) -> dict[str, Floats]:

@@ -18,6 +18,7 @@ from ._surrogate import Surrogate
 from ._targets import excess
 
 _SPARE_POINTS = 3  # beyond the number of terms, so that leaving one out is a fair test
+_FINE_GRID = 20  # values; among coarser variables alone, a surface all but never wins
 _RIDGE = 1e-9
 _REACH = 3.0  # of a step, in standard deviations of the fitted points
 _LEAST_STEP = 1e-4  # in the same units
@@ -33,16 +34,15 @@ class _Quadratic:
     error: float
 
 
-def surface_minimum(box: Box, surrogate: Surrogate) -> Floats | None:
-    """Return a position, with the categories of the best point, or None if no surface is of use."""
+def surface_minimum(box: Box, surrogate: Surrogate, best: Floats) -> Floats | None:
+    """Return a position, with the categories of `best`, or None if no surface is of use."""
     window, loss = surrogate.window, surrogate.losses[:, 0]
     if np.isnan(loss[0]):
         return None
-    best = window.points[0]
     moving = box.ordered & ~np.isnan(best) & (box.levels > 2)
     alike = np.where(box.ordered, np.isnan(window.points) == np.isnan(best), True).all(axis=1)
     rows = np.flatnonzero(alike & ~np.isnan(loss))
-    if not moving.any() or len(rows) < moving.sum() + 2 + _SPARE_POINTS:
+    if not (box.levels[moving] > _FINE_GRID).any() or len(rows) < moving.sum() + 2 + _SPARE_POINTS:
         return None
     offsets = window.points[rows][:, moving] - best[moving]
     scale = np.maximum(offsets.std(axis=0), 1e-12)

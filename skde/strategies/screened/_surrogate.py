@@ -14,7 +14,7 @@ from skde.numerics.process import GaussianProcess, Observations
 from ._pool import Pool
 from ._targets import doubts, losses, targets
 
-_FITTED_AT_EACH, _MOST_BETWEEN_FITS = 8, 16  # in results
+_FITTED_AT_EACH, _MOST_BETWEEN_FITS = 8, 32  # in results
 _FITS_KEPT = 16
 _PESSIMISM = 0.4  # unexplored points are expected to be this many deviations worse than the mean
 _SPREAD = 0.3  # the standard deviation of positions that fill their range
@@ -24,6 +24,8 @@ _LEAST_GATHERING = 0.2  # else points that agree, as on a bound, would make all 
 # results: a short search has no time to explore, and a long one has little else left to do.
 _EXPLORATION, _EXPLORATION_AFTER = (1.5, 2.3), (0, 50)
 _FRONT_EXPLORATION = 0.5  # of that with several objectives, where a front spreads trials anyway
+# Where noise rises over this share of the variance, a lucky trial far off would pass for the best.
+_NOISE, _NOISY_EXPLORATION = (0.1, 0.3), 0.3
 _DIRECTIONS = 96  # along which a gain in hypervolume is measured
 
 
@@ -45,6 +47,8 @@ class Surrogate:
         The results that the models see, the best first.
     losses, targets : ndarray of shape (size, objectives)
         The values of the window, and the form in which the models see them.
+    noisy : bool
+        Whether much of their variance is noise.
     """
 
     def __init__(self, run: Run, pool: Pool, rows: Indices) -> None:
@@ -59,6 +63,18 @@ class Surrogate:
         self._exploration = float(np.interp(len(rows), _EXPLORATION_AFTER, _EXPLORATION))
         if len(seen) > 1:
             self._exploration *= _FRONT_EXPLORATION
+        noise = min(process.noise for process in self.processes)
+        self.noisy = noise > _NOISE[0]
+        self._exploration *= float(np.interp(noise, _NOISE, (1, _NOISY_EXPLORATION)))
+
+    def ranked(self) -> Floats:
+        """Return the positions of the window, the best first once noise is allowed for."""
+        if len(self.processes) > 1:
+            return self.window.points
+        denoised = self.processes[0].denoised()[0]
+        # The best result may be luck, or else the one sign of a narrow well.
+        denoised[0] = min(denoised[0], np.partition(denoised, 1)[1])
+        return self.window.points[denoised.argsort(kind="stable")]
 
     def expect(self, positions: Floats) -> None:
         """Take note of points under evaluation, so that their neighbours lose their appeal."""
@@ -121,7 +137,7 @@ class _Axes:
 
 def _recent_fit(run: Run, pool: Pool, rows: Indices, objectives: int) -> ProcessFit:
     """Return the fit to all but the last few rows, which several trials then share."""
-    interval = min(2 + len(rows) // 10, _MOST_BETWEEN_FITS)
+    interval = min(1 << max(1, len(rows).bit_length() - 3), _MOST_BETWEEN_FITS)
     rows = rows[: max(len(rows) - len(rows) % interval, _FITTED_AT_EACH)]
     serials = pool.serials[rows]
     key = f"{len(rows)} {serials.sum()} {serials[-1]} {objectives}"

@@ -13,6 +13,8 @@ _LOCAL_SHARE = 0.4  # of trial vectors are short steps from a leader
 _SHORTEST_STEP = 0.1  # as a share of the usual
 _JITTER = 0.5  # in steps of a grid, so that a gathered population still reaches its neighbours
 _REDRAWS = 1.5  # variables drawn afresh in the average trial vector
+_AGREEING, _SETTLED = 20, 0.1  # so many members within this share of a range have settled there
+_LONGEST_REVISIT = 0.5
 
 
 def stratified(rng: Generator, earlier: Floats, size: int) -> Floats:
@@ -21,6 +23,23 @@ def stratified(rng: Generator, earlier: Floats, size: int) -> Floats:
     counts = (strata[:, :, None] == np.arange(size)).sum(axis=0)
     emptiest = np.argmin(counts + rng.random(counts.shape), axis=1)
     return ((emptiest + rng.random(len(emptiest))) / size)[None]
+
+
+def revisits(rng: Generator, box: Box, members: Floats) -> Floats:
+    """Move the best member along each variable on which the members agree, in random order.
+
+    They may have gathered there by chance, and then no difference between them leads away.
+    """
+    best, close = members[0], members[:_AGREEING]
+    spread = np.fmax.reduce(close) - np.fmin.reduce(close)
+    settled = (box.levels > 1) & ~np.isnan(best) & (spread < _SETTLED)
+    shortest = np.maximum(np.fmax(spread, _SETTLED / 4), 1 / box.levels)
+    steps = shortest * (_LONGEST_REVISIT / shortest) ** rng.random(len(best))
+    steps *= rng.choice([-1, 1], len(best))
+    moved = np.where(np.abs(best + steps - 0.5) <= 0.5, best + steps, best - steps)
+    moved = np.where(box.ordered, moved, (best + steps) % 1)
+    columns = rng.permutation(np.flatnonzero(settled))
+    return np.where(columns[:, None] == np.arange(len(best)), moved, best)
 
 
 def completed(rng: Generator, members: Floats, ranked: Floats) -> Floats:
@@ -34,8 +53,13 @@ def completed(rng: Generator, members: Floats, ranked: Floats) -> Floats:
     return np.clip(members, 0, 1)
 
 
-def trial_vectors(rng: Generator, box: Box, members: Floats, leaders: int, count: int) -> Floats:
-    """Cross current-to-pbest/1 mutants with their leaders. `members` are ranked, the best first."""
+def trial_vectors(
+    rng: Generator, box: Box, members: Floats, leaders: int, count: int, free: int
+) -> Floats:
+    """Cross current-to-pbest/1 mutants with their leaders.
+
+    `members` are ranked, the best first, and `free` of the first one's variables can change.
+    """
     size, shape = len(members), (count, box.dimension)
     leader = draw_below(rng, min(leaders, size), count)
     current, first = draw_below(rng, size, count), draw_below(rng, size, count)
@@ -51,7 +75,6 @@ def trial_vectors(rng: Generator, box: Box, members: Floats, leaders: int, count
         donor = np.take_along_axis(donors, rng.integers(donors.shape[1], size=shape), axis=1)
         mutants = np.where(box.ordered, mutants, np.take_along_axis(members, donor, axis=0))
     trials = binomial(rng, members[leader], mutants, between(RECOMBINATION, rng.random(count)))
-    free = int(np.count_nonzero(~np.isnan(members[0]) & (box.levels > 1)))
     redrawn = rng.random(shape) < _REDRAWS / max(free, 2)
     # Clipping is the right repair here: the best setting often lies at the end of its range.
     return np.where(redrawn, rng.random(shape), np.clip(trials, 0, 1))

@@ -61,7 +61,7 @@ class Planner:
 
     def _reset(self, reader: TrialReader) -> None:
         self._view = view = StudyView(reader)
-        self._adviser = adviser = Adviser(view.results, self._method)
+        self._adviser = adviser = Adviser(view.results, self._method, self._budget)
         generational = self._method.generational
         self._run = SharedRun(view, adviser, self._method, self._budget) if generational else None
         self._exhausted: object = None

@@ -44,7 +44,7 @@ class DESampler(BaseSampler):
     budget : int, optional
         The number of trials that the study will have in all. A named strategy sizes its population
         and runs its schedules by it; without it, it plans for 200 and then for twice as many each
-        time. "screened" does not use it.
+        time. "screened" keeps its last fifth for the best branch of a conditional space.
     constraints_func : callable, optional
         Takes a finished trial and returns its constraint values, where 0 or less is satisfied.
         From Optuna 5, ``trial.set_constraint`` works too.
