@@ -5,8 +5,10 @@ import time
 
 import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint, minimize, rosen
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize, rosen
 from support.longruns import ALL_STRATEGIES, KINDS, SHELL, SPHERE, Recorder, assert_same, solve
+
+import skde
 
 TIME_IS_UP = "The time limit has been reached."
 
@@ -96,3 +98,11 @@ def test_progress_counts_down_to_max_time(capsys):
     with pytest.raises(ZeroDivisionError):
         solve(objective, maxiter=None, max_time=3000, progress=True)
     assert re.search(r"2 evals, best=0.5 \[00:\d\d<(49|50):\d\d\]", capsys.readouterr().err)
+
+
+def test_max_time_ends_a_repair_that_calls_no_function():
+    matrix = np.random.default_rng(0).normal(size=(20, 60))
+    goal = matrix @ np.full(60, 0.5)
+    options = {"constraints": LinearConstraint(matrix, goal, goal), "max_time": 0, "rng": 0}
+    result = skde.differential_evolution(np.sum, [(0, 1)] * 60, **options)
+    assert (result.npoints, result.maxcv) == (1, 0)

@@ -8,6 +8,7 @@ import operator
 import os
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any, TypeAlias
 
@@ -15,7 +16,7 @@ from skde.engine._checks import whole_number
 from skde.solver.evaluation._task import Task
 
 from ._dispatch import Dispatcher, FutureChannel
-from ._executors import BackendChannel, ExecutorChannel, PoolChannel
+from ._executors import ExecutorChannel, PoolChannel
 from ._maps import MapLike
 from ._pickles import OnArrival
 from ._shipping import Shipment
@@ -77,7 +78,7 @@ def for_stream(workers: Workers | None) -> Dispatcher | None:
 def _ask_joblib(count: int, task: Task, timeout: float | None, stack: ExitStack) -> Any:
     """Return a channel or a map-like for the active backend, or None if it has only this thread."""
     import joblib
-    from joblib.parallel import LokyBackend, get_active_backend
+    from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
 
     backend, _ = get_active_backend()
     if _is_dask_client(getattr(backend, "client", None)):
@@ -97,9 +98,11 @@ def _ask_joblib(count: int, task: Task, timeout: float | None, stack: ExitStack)
             setup = OnArrival(initializer, *options.get("initargs", ()))
             return Processes(OnArrival(operator.getitem, (setup, task), 1), timeout, count, limits)
         return Processes(task, timeout, count, limits)
+    if isinstance(backend, ThreadingBackend):
+        threads = ThreadPoolExecutor(count, "skde-worker")
+        stack.callback(threads.shutdown, wait=False)
+        return _channel(threads, task, timeout, {})
     parallel = stack.enter_context(joblib.Parallel(count, backend=backend))
-    if getattr(backend, "supports_retrieve_callback", False):
-        return BackendChannel(Shipment(task, timeout), backend, count)
     return lambda function, points: parallel(joblib.delayed(function)(x) for x in points)
 
 

@@ -1,4 +1,4 @@
-"""Executors, pools and joblib backends that the user owns. They are left running."""
+"""Executors and pools that the user owns. They are left running."""
 
 from __future__ import annotations
 
@@ -67,31 +67,7 @@ class PoolChannel(ExecutorChannel):
         return super().collect(timeout)
 
     def _start(self, courier: Courier, job: Job) -> Any:
-        future = _running_future()
+        future: Future[Reply] = Future()
+        future.set_running_or_notify_cancel()  # the job cannot be taken back
         self._executor.apply_async(courier, (job,), {}, future.set_result, future.set_exception)
         return future
-
-
-class BackendChannel(ExecutorChannel):
-    """A configured joblib backend that reports each result to a callback."""
-
-    def _start(self, courier: Courier, job: Job) -> Any:
-        from joblib.parallel import BatchedCalls
-
-        backend, future = self._executor, _running_future()
-
-        def finish(outcome: Any) -> None:
-            try:
-                future.set_result(backend.retrieve_result_callback(outcome)[0])
-            except Exception as error:
-                future.set_exception(error)
-
-        submit = getattr(backend, "submit", None) or backend.apply_async  # before joblib 1.5
-        submit(BatchedCalls([(courier, (job,), {})], backend.get_nested_backend()), finish)
-        return future
-
-
-def _running_future() -> Future[Reply]:
-    future: Future[Reply] = Future()
-    future.set_running_or_notify_cancel()  # the job cannot be taken back
-    return future

@@ -257,3 +257,16 @@ def test_the_path_is_fixed_at_the_start_and_stale_scratch_is_cleared(tmp_path, m
     monkeypatch.chdir(tmp_path)
     quick("run[1]", callback=lambda x, convergence: os.chdir("elsewhere"))
     assert {p.name for p in tmp_path.rglob("*")} == {"elsewhere", "run[1]", "run[1].mine.partial"}
+
+
+def test_a_second_run_on_the_path_is_refused_at_once(path):
+    def intrude(x, convergence):
+        with pytest.raises(BlockingIOError, match="another run is using"):
+            solve(Recorder(fail_at=0), checkpoint=path)
+        refusals.append(x)
+
+    refusals = []
+    first = solve(checkpoint=path, maxiter=2, callback=intrude)
+    assert len(refusals) == 2
+    assert_same(solve(checkpoint=path, maxiter=2), first)
+    assert list(path.parent.iterdir()) == [path]

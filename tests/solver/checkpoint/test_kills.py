@@ -6,13 +6,17 @@ SKDE_KILLS sets the number of runs, and ``pytest -s`` shows where each was kille
 import mmap
 import os
 import signal
+import threading
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from scipy.optimize import rosen
-from support.longruns import ALL_STRATEGIES, SHELL, SPHERE, assert_same, bumpy, solve
+from support.longruns import ALL_STRATEGIES, SHELL, SPHERE, assert_same, bumpy, read_header, solve
+
+pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="forks, to spare the import time")
 
 KILLS = int(os.environ.get("SKDE_KILLS", "8"))
 RESTARTING = {"strategy": "auto", "population_size": None, "maxiter": None}
@@ -28,14 +32,19 @@ CASES = {
 }
 
 
-def run(function, calls, **options):
+def run(function, calls, threads=None, **options):
     """Solve, counting the calls in `calls[0]`."""
 
     def objective(x):
-        calls[0] += 1
+        with lock:
+            calls[0] += 1
         return function(x)
 
-    return solve(objective, **options)
+    lock = threading.Lock()
+    if threads is None:
+        return solve(objective, **options)
+    with ThreadPoolExecutor(threads) as executor:
+        return solve(objective, workers=executor, updating="async", **options)
 
 
 def kill_a_run(after_calls, delay, **options):
@@ -58,7 +67,6 @@ def kill_a_run(after_calls, delay, **options):
     return int(calls[0]) if os.WIFSIGNALED(os.waitpid(pid, 0)[1]) else None
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks, to spare the import time")
 @pytest.mark.parametrize("trial", range(KILLS))
 def test_a_killed_run_ends_in_the_uninterrupted_result(trial, tmp_path):
     rng, case = np.random.default_rng(trial), list(CASES)[trial % len(CASES)]
@@ -80,3 +88,25 @@ def test_a_killed_run_ends_in_the_uninterrupted_result(trial, tmp_path):
     print(f"{case}, {options['strategy']}: {moment}, {while_saving=}, {repeated=}")
     assert 0 <= repeated <= max(100, len(expected.population))
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("trial", range(KILLS // 2))
+def test_a_killed_stream_loses_only_the_points_that_were_out(trial, path):
+    rng, threads, budget = np.random.default_rng(trial), 4, 90
+    strategy = str(rng.choice(ALL_STRATEGIES)) if trial % 2 else "auto"
+    options = {"function": bumpy, "strategy": strategy, "threads": threads, "checkpoint": path}
+    options |= {"maxiter": None, "maxfev": budget, "polish": False, "tol": -1}
+    before = None
+    while before is None:
+        path.unlink(missing_ok=True)
+        moment = rng.integers(10, budget - 20), rng.uniform(0, 0.003)
+        before = kill_a_run(*moment, checkpoint_every=0, **options)
+    saved = read_header(path)["search"]["core"]["dict"]["npoints"]
+    best = run(calls=[0], **options | {"maxfev": 1}).fun
+
+    after = [0]
+    result = run(calls=after, **options)
+    print(f"stream, {strategy}: call {before}, lost={before - saved}")
+    assert 0 <= before - saved <= threads
+    assert result.nfev == saved + after[0] == budget
+    assert result.fun <= best < np.inf

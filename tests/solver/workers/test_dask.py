@@ -1,15 +1,28 @@
 """A real Dask cluster on the loopback interface, directly and through joblib's backend."""
 
+import io
 import os
+import pickle
+import subprocess
+import threading
 import time
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
+from types import SimpleNamespace as Namespace
 
 import joblib
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
-from support.longruns import Cargo, assert_same, marked_pids, portable_bowl, solve
+from support.longruns import (
+    Cargo,
+    assert_same,
+    is_running,
+    marked_pids,
+    portable_bowl,
+    solve,
+    wait_until,
+)
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -117,6 +130,86 @@ def test_what_a_killed_run_left_on_the_cluster_is_removed_by_the_next(client):
     assert not our_plugins(client)
 
 
+def test_two_runs_share_a_client_whose_name_has_a_slash(client):
+    def wait_for_the_other(x, convergence):
+        started.set()
+        assert finished.wait(60)
+
+    started, finished, expected = threading.Event(), threading.Event(), solve(bowl, **BRIEF)
+    with (
+        distributed.Client(client.scheduler.address, name="team/a", set_as_default=False) as named,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        first = thread.submit(solve, bowl, workers=named, callback=wait_for_the_other, **BRIEF)
+        assert started.wait(60)
+        solve(bowl, workers=named, maxfev=2)
+        finished.set()
+        assert_same(first.result(60), expected)
+    with pytest.raises(BrokenExecutor, match="client is closed"):
+        solve(bowl, workers=named)
+
+
+def test_joblibs_choice_of_dask_workers_is_honoured(client):
+    client.wait_for_workers(2, timeout=60)
+    address, pid = client.run(os.getpid).popitem()
+    with joblib.parallel_config(backend="dask", workers=[address]):
+        result = solve(lambda x: os.getpid(), workers=-1, maxfev=12)
+    assert set(result.population_energies) == {pid}
+
+
+def test_the_scheduler_needs_no_skde(client, monkeypatch):
+    def record(self, module, name):
+        modules.add(module.partition(".")[0])
+        return pickle.Unpickler.find_class(self, module, name)
+
+    def spy(data, *, buffers=()):
+        unpickler = type("Spy", (pickle.Unpickler,), {"find_class": record})
+        return unpickler(io.BytesIO(data), buffers=buffers).load()
+
+    modules = set()  # the scheduler is in this process, and the workers are not
+    monkeypatch.setattr(
+        distributed.protocol.pickle, "pickle", Namespace(**vars(pickle) | {"loads": spy})
+    )
+    solve(bowl, workers=client, maxfev=2)
+    assert "cloudpickle" in modules
+    assert "skde" not in modules
+
+
+def test_a_stream_ends_a_hung_point_and_its_programs(client, tmp_path):
+    def objective(x):
+        if x[0] == 4:
+            with subprocess.Popen(["sleep", "600"]) as simulator:
+                (tmp_path / str(simulator.pid)).touch()
+        return bowl(x)
+
+    options = {"updating": "async", "timeout": 1, "on_error": "worst", "x0": [4, 4, 4]}
+    result = solve(objective, workers=client, maxfev=30, **BRIEF | options)
+    assert (result.npoints, result.nfailed, len(marked_pids(tmp_path))) == (30, 1, 1)
+    wait_until(lambda: not any(map(is_running, marked_pids(tmp_path))))
+
+
+def test_a_stream_uses_workers_that_join_and_outlives_those_that_leave():
+    def objective(x):
+        time.sleep(0.02)
+        return distributed.get_worker().name
+
+    def scale(intermediate_result):
+        if intermediate_result.nit == 1:
+            client.cluster.scale(2)
+        names = intermediate_result.population_energies
+        if names.min() < 0 and not left:
+            left.append(intermediate_result.nit)
+            client.retire_workers(names=[0])
+        return bool(left) and intermediate_result.nit > left[0] + 1
+
+    left = []
+    with start_cluster(n_workers=1, processes=False) as client:
+        options = {"updating": "async", "callback": scale, "maxiter": 200, "tol": -1}
+        result = solve(lambda x: -objective(x), workers=client, **BRIEF | options)
+    assert (result.fun, result.nfailed) == (-1, 0)
+    assert "callback" in result.message
+
+
 def test_a_point_that_kills_every_worker_is_an_error_or_ranks_last(client, tmp_path):
     def objective(fail):
         return lambda x: fail() if x[0] == 4 else bowl(x)
@@ -132,7 +225,8 @@ def test_a_point_that_kills_every_worker_is_an_error_or_ranks_last(client, tmp_p
     assert_same(result, solve(objective(lambda: np.nan), **options | {"checkpoint": None}))
 
 
-def test_a_cluster_that_loses_all_its_workers_does_not_hang_the_run():
+@pytest.mark.parametrize("options", [{}, {"on_error": "worst", "updating": "async"}], ids=list)
+def test_a_cluster_that_loses_all_its_workers_does_not_hang_the_run(options):
     def lose_the_workers(x, convergence):
         client.cluster.scale(0)
         while client.nthreads():
@@ -143,5 +237,5 @@ def test_a_cluster_that_loses_all_its_workers_does_not_hang_the_run():
         dask.config.set({"distributed.scheduler.no-workers-timeout": "0.5s"}),
         pytest.raises(BrokenExecutor, match="lost all its workers") as caught,
     ):
-        solve(bowl, workers=client, callback=lose_the_workers)
-    assert caught.value.skde_result.nfev == 24
+        solve(bowl, workers=client, callback=lose_the_workers, **options)
+    assert caught.value.skde_result.nfev >= 24

@@ -124,3 +124,32 @@ def test_killing_the_parent_leaves_no_process(tmp_path):
         finally:
             for pid in filter(is_running, marked_pids(tmp_path)):
                 os.kill(pid, signal.SIGKILL)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a terminal, stty and the C library")
+def test_a_guarded_script_on_a_terminal_runs_with_globals_that_cannot_be_pickled(tmp_path):
+    source = """
+        import ctypes, fcntl, subprocess, sys, termios, threading
+
+        LOCK, C = threading.Lock(), ctypes.CDLL(None)
+
+        def objective(x):
+            subprocess.run(["stty", "echo"], stdin=sys.stdout, check=True)
+            with LOCK:
+                return C.abs(int(x[0]))
+
+        if __name__ == "__main__":
+            import skde
+
+            fcntl.ioctl(0, termios.TIOCSCTTY)
+            options = dict(strategy="jde", x0=[-7], workers=2, maxfev=2)
+            result = skde.differential_evolution(lambda x: objective(x), [(-99, -7)], **options)
+            sys.exit(int(result.fun))
+    """
+    (tmp_path / "script.py").write_text(textwrap.dedent(source))
+    near, far = os.openpty()
+    with open(near, "rb"), open(far, "wb") as terminal:
+        ends = {"stdin": terminal, "stdout": terminal, "stderr": subprocess.PIPE}
+        command = [sys.executable, "script.py"]
+        done = subprocess.run(command, cwd=tmp_path, start_new_session=True, timeout=120, **ends)
+    assert (done.returncode, done.stderr) == (7, b"")

@@ -4,9 +4,7 @@ import os
 import time
 from concurrent.futures import Future
 from contextlib import contextmanager
-from multiprocessing import get_context
 
-import joblib
 import numpy as np
 import pytest
 
@@ -103,12 +101,3 @@ def test_a_point_that_kills_its_worker_fails_alone():
         submit(opened, 0, 1, 2, 3)
         np.testing.assert_equal(collect(opened, 4), {0: np.nan, 1: 1, 2: 2, 3: 3})
         assert opened.room() == 2
-
-
-def test_joblibs_multiprocessing_backend_streams():
-    with (
-        joblib.parallel_config(backend="multiprocessing", context=get_context("spawn")),
-        stream(2, lambda x: float(os.getpid())) as opened,
-    ):
-        submit(opened, 1)
-        assert collect(opened, 1)[1] != os.getpid()

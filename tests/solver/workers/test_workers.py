@@ -224,6 +224,22 @@ def test_an_active_joblib_backend_is_honoured():
     assert_same(result, solve(bowl, maxiter=2, constraints=SPHERE, polish=False))
 
 
+def test_any_other_joblib_backend_maps_whole_batches():
+    options = {"func": bowl, "maxiter": 1, "polish": False}
+    with joblib.parallel_config(backend="multiprocessing", context=SPAWN):
+        assert_same(solve(workers=2, **options), solve(**options))
+
+
+@pytest.mark.skipif(joblib.__version__ < "1.5", reason="joblib has no initializer before that")
+def test_joblibs_thread_limit_and_initializer_are_honoured():
+    def objective(x):
+        return int(os.environ["OMP_NUM_THREADS"]) + int(os.environ["SET_UP"])
+
+    options = {"initializer": lambda n: os.environ.update(SET_UP=n), "initargs": ("10",)}
+    with joblib.parallel_config("loky", inner_max_num_threads=3, **options):
+        assert solve(objective, workers=2, maxfev=1).fun == 13
+
+
 @pytest.mark.parametrize(
     "broken",
     [
