@@ -14,6 +14,7 @@ from skde.engine._scoring import Evaluation
 from skde.engine._search import Search
 from skde.engine._stop import Stop
 from skde.engine._tickets import Request
+from skde.numerics import Floats
 
 from .checkpoint._interrupts import Shield
 from .checkpoint._ledger import Ledger
@@ -26,6 +27,7 @@ from .evaluation._stream import Stream
 from .local._steps import LocalSteps
 from .workers import Dispatcher
 
+_FREE_PER_POINT = 3
 _NO_WAITING = (Stop.TARGET, Stop.UNBOUNDED, Stop.CALLBACK)  # for the points that are out
 
 
@@ -148,18 +150,15 @@ class Steps:
         self.shield.lower()
 
     def _evolve_with_repair(self, request: Request) -> None:
-        evaluator, archive, tickets = self._evaluator, self._run.archive, np.array(request.tickets)
+        evaluator, tickets = self._evaluator, np.array(request.tickets)
         points, components = evaluator.follow(self._repair.settle(request.points, request.probe))
         known = known_rows(self._run, request.points, points)
-        if known.all():
-            self._commit()
-        else:
+        if not known.all():
             probe = np.broadcast_to(request.probe, len(known))[~known]
             evaluation = evaluator.evaluate(points[~known], probe, components[~known])
             self._tell(tickets[~known].tolist(), evaluation)
-        if archive is not None and known.any():
-            cost = None if known.all() else 0  # so that a budget still runs out
-            self._search.tell(tickets[known].tolist(), archive.lookup(points[known]), cost=cost)
+        if known.any():
+            self._tell_known(tickets[known].tolist(), points[known])
 
     def _flow(self) -> None:
         """Give each free worker a point, and take in the results that have come."""
@@ -178,8 +177,11 @@ class Steps:
     def _gather(self) -> None:
         assert self._stream is not None
         before = self._run.npoints
-        for ticket, evaluation in self._stream.land():
-            self._tell([ticket], evaluation)
+        for flight in self._stream.land():
+            if flight.evaluation is None:
+                self._tell_known([flight.ticket], flight.points)
+            else:
+                self._tell([flight.ticket], flight.evaluation)
             self.shield.lower()
         if self._evaluator.tick is not None and self._run.npoints > before:
             self._evaluator.tick(False)
@@ -205,6 +207,15 @@ class Steps:
         self._commit()
         self._ledger.streaks = None if streaks is None else streaks.counts
         self._search.tell(tickets, *evaluation, cost=len(tickets) + controls)
+
+    def _tell_known(self, tickets: list[int], points: Floats) -> None:
+        """As `_tell`, from the archive. Not all are free, or a budget might never run out."""
+        run, ledger = self._run, self._ledger
+        assert run.archive is not None
+        self._commit()
+        free = min(len(tickets), _FREE_PER_POINT * run.npoints - ledger.free_points)
+        ledger.free_points += free
+        self._search.tell(tickets, run.archive.lookup(points), cost=len(tickets) - free)
 
     def _rule_out_outage(self, latest: Evaluation) -> None:
         """Evaluate the best point again. If that fails too, the failures are not of the points."""

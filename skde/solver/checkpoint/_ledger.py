@@ -41,6 +41,8 @@ class Ledger:
         The digest of the ``evaluated`` points that the search has had.
     first_error : str
         The first exception that ``on_error="worst"`` passed over.
+    free_points : int
+        Trials that repair moved onto known points, and that were not charged to the budget.
     streaks : list of int
         The latest failures in a row, as in `Streaks`.
     eq_tol : float or ndarray
@@ -60,6 +62,7 @@ class Ledger:
     returned_sizes: list[int | None] | None = None
     offered: str | None = None
     first_error: str | None = None
+    free_points: int = 0
     streaks: list[int] | None = None
     eq_tol: float | Floats | None = None
     repair: RepairMemory | None = None

@@ -23,15 +23,20 @@ _OBJECTIVE = -1  # in place of the row of a call of the constraints
 
 
 @dataclass(eq=False)
-class _Flight:
-    """One point on its way: through the constraints and their repair, and then the objective."""
+class Flight:
+    """One point on its way: through the constraints and their repair, and then the objective.
+
+    It lands with no `evaluation` if repair has moved it onto a point that the archive knows.
+    """
 
     ticket: int
     asked: Floats
     probe: bool
     points: Floats  # those with the workers
+    plan: Plan[tuple[Floats, Floats]] | None = None
     components: Floats | None = None
     results: dict[int, Any] = field(default_factory=dict)
+    evaluation: Evaluation | None = None
 
 
 class Stream:
@@ -39,11 +44,12 @@ class Stream:
 
     def __init__(self, run: Run, evaluator: Evaluator, workers: Dispatcher, repair: Repair) -> None:
         self._run, self._evaluator, self._workers, self._repair = run, evaluator, workers, repair
-        self._plans: dict[_Flight, Plan[tuple[Floats, Floats]] | None] = {}
-        self._landed: deque[tuple[int, Evaluation]] = deque()
+        self._count = 0
+        self._landed: deque[Flight] = deque()
+        self._twins: dict[int, list[Flight]] = {}  # those that wait for the result of a point
 
     def __len__(self) -> int:
-        return len(self._plans) + len(self._landed)
+        return self._count
 
     def room(self) -> int:
         return self._workers.room()
@@ -51,40 +57,46 @@ class Stream:
     def launch(self, request: Request) -> None:
         probes = np.broadcast_to(request.probe, len(request.points)).tolist()
         for ticket, point, probe in zip(request.tickets, request.points, probes):
-            flight = _Flight(ticket, point[None], probe, point[None].copy())
+            flight = Flight(ticket, point[None], probe, point[None].copy())
+            self._count += 1
             if self._evaluator.constraints:
-                self._plans[flight] = self._repair.settle(flight.points, probe)
+                flight.plan = self._repair.settle(flight.points, probe)
                 self._go_on(flight, None)
             else:
-                self._plans[flight] = None
                 self._call_objective(flight)
 
-    def land(self) -> Iterator[tuple[int, Evaluation]]:
-        """Yield the tickets and results that have come, after a short wait if there are none."""
-        evaluator = self._evaluator
-        for (flight, row), result in self._workers.collect(wait=not self._landed):
-            if row == _OBJECTIVE:
-                evaluator.calls += 1
-                self._finish(flight, self._score(flight, [result]))
-            else:
-                flight.results[row] = result
-                if len(flight.results) == len(flight.points):
-                    rows = evaluator.box.decode(flight.points)
-                    results = [flight.results.pop(row) for row in range(len(rows))]
-                    self._go_on(flight, evaluator.constraints.assemble(rows, results))
-            while self._landed:  # at once, lest a malformed result cost the good ones
+    def land(self) -> Iterator[Flight]:
+        """Yield the flights that have ended, after a short wait if there are none."""
+        arrived = deque(self._workers.collect(wait=not self._landed))
+        while self._landed or arrived:
+            if self._landed:  # first, lest a malformed result cost the good ones
+                self._count -= 1
                 yield self._landed.popleft()
-        while self._landed:
-            yield self._landed.popleft()
+            else:
+                (flight, row), result = arrived.popleft()
+                self._receive(flight, row, result)
 
     def abandon(self) -> None:
         self._workers.abandon()
-        self._plans.clear()
-        self._landed.clear()
+        self._count, self._landed, self._twins = 0, deque(), {}
 
-    def _go_on(self, flight: _Flight, components: Any) -> None:
+    def _receive(self, flight: Flight, row: int, result: Any) -> None:
+        evaluator = self._evaluator
+        if row == _OBJECTIVE:
+            evaluator.calls += 1
+            self._score(flight, [result])
+            if self._twins:
+                self._landed += self._twins.pop(evaluator.box.keys(flight.points)[0], ())
+            return
+        flight.results[row] = result
+        if len(flight.results) == len(flight.points):
+            rows = evaluator.box.decode(flight.points)
+            results = [flight.results.pop(row) for row in range(len(rows))]
+            self._go_on(flight, evaluator.constraints.assemble(rows, results))
+
+    def _go_on(self, flight: Flight, components: Any) -> None:
         """Give the flight's plan the constraint values that it waits for."""
-        evaluator, plan = self._evaluator, self._plans[flight]
+        evaluator, plan = self._evaluator, flight.plan
         assert plan is not None
         try:
             flight.points = plan.send(components)
@@ -93,26 +105,34 @@ class Stream:
                 flight.points = plan.send(evaluator.constraints.assemble(rows, []))
         except StopIteration as end:
             flight.points, flight.components = end.value
-            self._call_objective(flight)
+            if not evaluator.outputs.allowed(end.value[1], flight.probe)[0]:
+                self._score(flight, [])
+            elif not self._is_spared(flight):
+                self._call_objective(flight)
         else:
             for row, x in enumerate(evaluator.box.decode(flight.points)):
                 self._workers.submit((flight, row), "constraints", x)
 
-    def _call_objective(self, flight: _Flight) -> None:
-        evaluator, run, components = self._evaluator, self._run, flight.components
-        if components is None:
-            pass
-        elif run.archive is not None and known_rows(run, flight.asked, flight.points)[0]:
-            return self._finish(flight, Evaluation(run.archive.lookup(flight.points), 0))
-        elif not evaluator.outputs.allowed(components, flight.probe)[0]:
-            return self._finish(flight, self._score(flight, []))
-        method, x = evaluator.task.method(flight.probe), evaluator.box.decode(flight.points)[0]
-        return self._workers.submit((flight, _OBJECTIVE), method, x)
+    def _is_spared(self, flight: Flight) -> bool:
+        """Have a flight share the result of the same point, if that is known or on its way."""
+        run = self._run
+        if run.archive is None or run.selection.noisy or not self._repair.is_needed:
+            return False
+        if known_rows(run, flight.asked, flight.points)[0]:
+            self._landed.append(flight)
+            return True
+        if (key := run.box.keys(flight.points)[0]) in self._twins:
+            self._twins[key].append(flight)
+            return True
+        if len(run.archive.new_rows(flight.points)):  # any other is repeated on purpose
+            self._twins[key] = []
+        return False
 
-    def _score(self, flight: _Flight, results: list[Any]) -> Evaluation:
-        called = np.array([bool(results)])
-        return self._evaluator.outputs.score(flight.points, results, flight.components, called)
+    def _call_objective(self, flight: Flight) -> None:
+        method, x = self._evaluator.task.method(flight.probe), self._run.box.decode(flight.points)
+        self._workers.submit((flight, _OBJECTIVE), method, x[0])
 
-    def _finish(self, flight: _Flight, evaluation: Evaluation) -> None:
-        del self._plans[flight]
-        self._landed.append((flight.ticket, evaluation))
+    def _score(self, flight: Flight, results: list[Any]) -> None:
+        outputs, called = self._evaluator.outputs, np.array([bool(results)])
+        flight.evaluation = outputs.score(flight.points, results, flight.components, called)
+        self._landed.append(flight)

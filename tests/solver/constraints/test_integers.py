@@ -1,6 +1,5 @@
 """Integer variables are moved onto linear constraints."""
 
-import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -66,11 +65,15 @@ def test_no_integer_solution_is_no_success():
     assert (result.success, result.maxcv) == (False, pytest.approx(1))
 
 
-def test_a_budget_runs_out_although_every_feasible_point_is_known():
-    objective = Recorder(np.arange(9.0).__rmatmul__)
-    options = {"maxfev": 200, "maxiter": None, "noisy": False}
-    assert solve(objective, **assignment(3) | options).npoints <= 200
-    assert len(objective.points) == len(list(itertools.permutations(range(3))))
+@pytest.mark.parametrize("updating", ["deferred", "async"])
+def test_a_budget_runs_out_although_every_feasible_point_is_known(updating):
+    objective = Recorder(lambda x: x @ np.arange(9) ** 2, pause=0.002)
+    options = {"maxfev": 40, "maxiter": None, "noisy": False, "updating": updating, "tol": -1}
+    with ThreadPoolExecutor(8) as threads:
+        result = solve(objective, workers=threads, **assignment(3) | options)
+    assert repeats(objective) == 0
+    assert result.nfev == len(objective.points) <= 6
+    assert result.fun == min(objective.values)
 
 
 def test_workers_and_checkpoints_change_nothing(path):
