@@ -1,5 +1,6 @@
 """Reads scikit-learn's `param_distributions` into a search space."""
 
+import math
 import numbers
 import sys
 from collections.abc import Mapping, Sequence
@@ -9,11 +10,20 @@ from typing import Any
 import numpy as np
 from scipy.stats import rv_continuous, rv_discrete
 
-from skde.engine.space import Choice, Condition, MixedBox, Variable, is_number, same_value
+from skde.engine.space import (
+    Choice,
+    Condition,
+    MixedBox,
+    Variable,
+    is_number,
+    point_key,
+    same_value,
+)
 from skde.tuning._distributions import ContinuousQuantiles, DiscreteQuantiles, from_optuna
 
+from ._candidate import Candidate
+
 _BRANCH = "<branch>"
-_FEWEST_DRAWS = 1000  # from a distribution that can only be sampled
 
 
 @dataclass
@@ -27,12 +37,22 @@ class _Column:
 
 
 class ParameterSpace:
-    """Translates between an estimator's parameters and the points of a `MixedBox`."""
+    """Translates between an estimator's parameters and the points of a `MixedBox`.
 
-    def __init__(self, distributions: Any, n_iter: int, random: np.random.RandomState) -> None:
-        branches = _read_branches(distributions)
-        self._count = len(branches)
-        columns = _read_columns(branches, max(_FEWEST_DRAWS, 2 * n_iter), random)
+    A distribution that can only be sampled is replaced by so many `draws` from it.
+
+    Attributes
+    ----------
+    branches : list of dict
+        The entries of `param_distributions`.
+    initial : list of dict
+        The entries of `initial_params`.
+    """
+
+    def __init__(self, distributions: Any, initial: Any, draws: int, seed: int) -> None:
+        self.branches, self.initial = read_branches(distributions), _read_initial(initial)
+        self._count = len(self.branches)
+        columns = _read_columns(self.branches, draws, np.random.RandomState(seed))
         self._columns = {f"{c.parameter}#{c.branches[0]}": c for c in columns}
         free = {name: c for name, c in self._columns.items() if c.dimension.levels > 1}
         dimensions = {name: column.dimension for name, column in free.items()}
@@ -45,15 +65,39 @@ class ParameterSpace:
         ]
         self.space = MixedBox(dimensions, conditions)
 
-    def params(self, point: Mapping[str, float]) -> dict[str, Any]:
-        """Return the parameters that a point stands for."""
-        params = {}
+    def params(self, candidate: Candidate) -> dict[str, Any]:
+        """Return the parameters that a candidate stands for."""
+        if candidate.given is not None:
+            return self.initial[candidate.given]
+        point, params = candidate.point, {}
         for name, column in self._in_branch(int(point.get(_BRANCH, 0))).items():
             code = point[name] if name in point else _only_code(column.dimension)
             params[column.parameter] = column.dimension.value(code)
         return dict(sorted(params.items()))
 
-    def locate(self, params: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, float]:
+    def given(self, estimator: Any) -> list[Candidate]:
+        """Return the candidates of `initial_params`. What they leave out is the estimator's own."""
+        defaults = estimator.get_params() if self.initial else {}
+        points = [self._locate(params, defaults) for params in self.initial]
+        return [Candidate(point, "given", given=index) for index, point in enumerate(points)]
+
+    def count(self, opening: Sequence[Candidate] = ()) -> Any:
+        """Return the number of candidates, perhaps inf, if a search begins with these."""
+        branches = (self._in_branch(branch).values() for branch in range(self._count))
+        size = sum(math.prod(float(c.dimension.levels) for c in columns) for columns in branches)
+        if size == math.inf:
+            return size
+        inside = {point_key(each.point) for each in opening if self._holds(each.point)}
+        return int(size) + len(opening) - len(inside)
+
+    def _holds(self, point: Mapping[str, float]) -> bool:
+        return all(
+            0 <= column.dimension.positions(np.array([point.get(name, np.nan)]))[0] <= 1
+            for name, column in self._in_branch(int(point.get(_BRANCH, 0))).items()
+            if column.dimension.levels > 1
+        )
+
+    def _locate(self, params: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, float]:
         """Return the point for given parameters, without the codes that it cannot have."""
         values = {**defaults, **params}
         located = []
@@ -78,7 +122,7 @@ def _only_code(dimension: Variable) -> float:
     return dimension.codes(np.array([0.5]))[0]
 
 
-def _read_branches(distributions: Any) -> list[Mapping[str, Any]]:
+def read_branches(distributions: Any) -> list[Mapping[str, Any]]:
     branches = [distributions] if isinstance(distributions, Mapping) else list(distributions)
     if not branches:
         raise ValueError("param_distributions is an empty list; it needs at least one dict.")
@@ -89,6 +133,14 @@ def _read_branches(distributions: Any) -> list[Mapping[str, Any]]:
             if not isinstance(name, str):
                 raise TypeError(f"The keys of param_distributions must be names, got {name!r}.")
     return branches
+
+
+def _read_initial(given: Any) -> list[dict[str, Any]]:
+    entries = [] if given is None else [given] if isinstance(given, Mapping) else list(given)
+    for entry in entries:
+        if not isinstance(entry, Mapping):
+            raise TypeError(f"Each entry of initial_params must be a dict, got {entry!r}.")
+    return [dict(entry) for entry in entries]
 
 
 def _read_columns(

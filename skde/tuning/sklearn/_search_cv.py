@@ -1,27 +1,24 @@
-"""The scikit-learn face. It is the one file that uses scikit-learn's private names."""
+"""`DESearchCV`, which stands in for ``RandomizedSearchCV``."""
 
-import warnings
-from collections.abc import Callable
-from numbers import Integral, Real
+import os
+from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.model_selection._search import BaseSearchCV
-from sklearn.utils._param_validation import Interval
 
 from skde.engine import Strategy
 
-from ._evaluator import Evaluator
+from ._base import COUNT, AdaptiveSearchCV
+from ._batches import Round
+from ._cross_validation import Folds
+from ._host import HostFit, Interval, select_best_index
+from ._objectives import Objectives
+from ._results import Table
 from ._search_loop import SearchLoop
 
-_COUNT = Interval(Integral, 1, None, closed="left")
-_RESULTS = (
-    *("best_estimator_", "best_index_", "best_params_", "best_score_", "cv_results_"),
-    *("feature_names_in_", "multimetric_", "refit_time_", "scorer_", "stop_reason_"),
-)
 
-
-class DESearchCV(BaseSearchCV):
+class DESearchCV(AdaptiveSearchCV):
     """Cross-validated hyperparameter search by differential evolution.
 
     It takes the arguments of ``RandomizedSearchCV`` and has its methods and fitted attributes, but
@@ -49,14 +46,24 @@ return_train_score
     max_time : float, optional
         Seconds after which no more candidates are started.
     patience : int, optional
-        Stop after a batch if this many candidates in a row have not beaten the best score.
+        Stop after a batch if this many candidates in a row have not beaten the best score, or with
+        several objectives have not joined the front.
     initial_params : dict or list of dict, optional
         Candidates to evaluate first, exactly as given. They count towards `n_iter`.
-    search_metric : str, optional
+    search_metric : str or list of str, optional
         Which of several metrics to maximize. The default is the one that `refit` names, or else
-        the first.
+        the first. With a list the search looks for the best trade-offs between its entries.
+        "fit_time" and "score_time" are minimized, and a single metric is called "score".
     progress : bool, default False
         Whether to show a progress bar.
+    checkpoint : path, optional
+        A file that keeps each finished candidate. Fitting again carries on from it, also with a
+        larger `n_iter`. Clones, as in nested cross-validation, keep their own files in the folder
+        ``<checkpoint>.clones``.
+    population_size : int, optional
+        The number of members of the strategy's population. The default follows from `n_iter`.
+    n_startup_trials : int, optional
+        The number of candidates that spread over the space before the scores guide the search.
 
     Attributes
     ----------
@@ -66,6 +73,9 @@ return_train_score
 multimetric_, classes_, n_features_in_, feature_names_in_
         As in ``RandomizedSearchCV``. If `fit` is interrupted, `cv_results_`, `best_score_`,
         `best_params_` and `best_index_` describe the finished candidates.
+    pareto_indices_ : ndarray of int
+        If `search_metric` is a list, the rows of `cv_results_` that no other row dominates, in
+        rising order. The column "pareto" marks them too, for a callable `refit`.
     stop_reason_ : {"n_iter", "max_time", "patience", "exhausted", "interrupted"}
         What ended the search.
 
@@ -80,17 +90,14 @@ multimetric_, classes_, n_features_in_, feature_names_in_
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
-        **BaseSearchCV._parameter_constraints,
-        "param_distributions": [dict, list],
-        "n_iter": [_COUNT],
-        "random_state": ["random_state"],
-        "batch_size": [_COUNT, None],
+        **AdaptiveSearchCV._parameter_constraints,
+        "n_iter": [COUNT],
         "max_time": [Interval(Real, 0, np.inf, closed="right"), None],
-        "patience": [_COUNT, None],
-        "initial_params": [dict, list, tuple, np.ndarray, None],
-        "search_metric": [str, None],
-        "progress": ["boolean"],
+        "patience": [COUNT, None],
+        "search_metric": [str, list, tuple, np.ndarray, None],
     }
+    _BUDGET = "n_iter"
+    _DECISIVE = (*AdaptiveSearchCV._DECISIVE, "search_metric")
 
     def __init__(
         self,
@@ -112,8 +119,11 @@ multimetric_, classes_, n_features_in_, feature_names_in_
         max_time: float | None = None,
         patience: int | None = None,
         initial_params: dict[str, Any] | list[dict[str, Any]] | None = None,
-        search_metric: str | None = None,
+        search_metric: str | Sequence[str] | None = None,
         progress: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        population_size: int | None = None,
+        n_startup_trials: int | None = None,
     ) -> None:
         super().__init__(
             estimator=estimator,
@@ -136,52 +146,35 @@ multimetric_, classes_, n_features_in_, feature_names_in_
         self.initial_params = initial_params
         self.search_metric = search_metric
         self.progress = progress
+        self.checkpoint = checkpoint
+        self.population_size = population_size
+        self.n_startup_trials = n_startup_trials
 
-    def __sklearn_is_fitted__(self) -> bool:
-        # An interrupted search has results, but no model to predict with.
-        return hasattr(self, "scorer_")
+    def _read_objectives(self) -> Objectives:
+        return Objectives(self.search_metric, self.scoring, self.refit, self.error_score)
 
-    def _run_search(
-        self, evaluate_candidates: Callable[..., dict[str, Any]], *, callback_ctx: Any = None
-    ) -> None:
-        evaluator = Evaluator(evaluate_candidates, self.cv, self.error_score)
-        loop = SearchLoop(self, evaluator)
-        for name in _RESULTS:  # of an earlier fit, which must not mix with those of this one
-            self.__dict__.pop(name, None)
-        try:
-            self.stop_reason_ = loop.run(callback_ctx)
-        except BaseException as error:
-            if evaluator.host_results and evaluator.candidates:
-                self._keep_partial_results(evaluator, loop, error)
-            raise
-        # The base class goes on with the dict that it last returned, so the table goes into that.
-        self.cv_results_ = self._tabulate(evaluator, loop, quiet=evaluator.any_failed)
-        evaluator.host_results.clear()
-        evaluator.host_results.update(self.cv_results_)
+    def _count_candidates(self, host: HostFit, n_splits: int) -> list[int]:
+        return [self.n_iter]
 
-    def _format_results(
-        self, candidate_params: Any, n_splits: int, out: Any, more_results: Any = None
-    ) -> dict[str, Any]:
-        """Put off the table, which the base class would build anew after each batch."""
-        return {"fits": out}
+    def _run_rounds(self, loop: SearchLoop, host: HostFit, folds: Folds) -> None:
+        given = loop.parameters.given(self.estimator)
+        only = Round(self.n_iter, folds, given, self.n_startup_trials)
+        self.stop_reason_ = loop.run(only, self.max_time, self.patience)
 
-    def _tabulate(self, evaluator: Evaluator, loop: SearchLoop, quiet: bool) -> dict[str, Any]:
-        candidates, fits = evaluator.candidates, evaluator.fits()
-        with warnings.catch_warnings():
-            if quiet:
-                warnings.filterwarnings("ignore", "One or more of the .* scores are non-finite")
-            folds = len(fits) // len(candidates)
-            return super()._format_results(candidates, folds, fits, loop.columns)
-
-    def _keep_partial_results(
-        self, evaluator: Evaluator, loop: SearchLoop, error: BaseException
-    ) -> None:
-        self.stop_reason_ = "interrupted"
-        self.cv_results_ = results = self._tabulate(evaluator, loop, quiet=True)
-        self.best_index_ = results[f"rank_test_{loop.metric}"].argmin()
-        self.best_score_ = results[f"mean_test_{loop.metric}"][self.best_index_]
-        self.best_params_ = results["params"][self.best_index_]
-        error.add_note(
-            f"The {len(results['params'])} finished candidates are in the search's cv_results_, "
-            "and the best of them in best_params_ and best_score_."
-        )
+    def _publish(self, loop: SearchLoop, table: Table, interrupted: bool) -> None:
+        objectives = loop.objectives
+        self.cv_results_ = table
+        if objectives.listed:
+            table["pareto"] = objectives.on_front(loop.finished)
+            self.pareto_indices_ = np.flatnonzero(table["pareto"])
+        refit, metric = self.refit, objectives.metric
+        if interrupted:
+            self.stop_reason_, refit = "interrupted", False
+        elif self.multimetric_ and not refit:
+            return
+        elif self.multimetric_:
+            metric = refit
+        self.best_index_ = select_best_index(refit, metric, table)
+        if not callable(refit):
+            self.best_score_ = table[f"mean_test_{metric}"][self.best_index_]
+        self.best_params_ = table["params"][self.best_index_]

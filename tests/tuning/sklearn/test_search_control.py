@@ -1,6 +1,7 @@
 """How `DESearchCV` searches, stops and fails."""
 
 import itertools
+import re
 import time
 import warnings
 
@@ -9,10 +10,12 @@ import pytest
 from scipy.stats import uniform
 from sklearn.exceptions import FitFailedWarning, NotFittedError
 from sklearn.linear_model import Lasso, Ridge
+from sklearn.model_selection import RandomizedSearchCV
 from support.tuning import (
     PHASES,
     PLANE,
     Creep,
+    Model,
     X,
     Y,
     assert_creeps,
@@ -109,6 +112,18 @@ def test_batch_size_sets_the_generations_of_auto_and_leaves_a_variant_alone():
     assert runs[0] == runs[1]
 
 
+def test_n_startup_trials_and_population_size():
+    assert list(search(n_iter=16, n_startup_trials=12).cv_results_["phase"]).count("start") == 12
+    generations = search(n_iter=21, strategy="jde", population_size=7).cv_results_["generation"]
+    assert list(np.bincount(generations)) == [7, 7, 7]
+
+
+def test_settings_of_auto_that_tuning_ignores_give_one_warning():
+    with pytest.warns(UserWarning, match="ignored: model") as caught:
+        search(strategy=skde.strategies.Auto(model=False))
+    assert len(caught) == 1
+
+
 def test_patience():
     fitted = search(loss=lambda model: round(bowl(model)), n_iter=49, patience=12)
     assert fitted.stop_reason_ == "patience"
@@ -168,6 +183,18 @@ def test_progress_is_shown_only_on_request(capsys):
     assert capsys.readouterr() == ("", "")
     search(progress=True)
     assert "10/10" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("verbose", [1, 2, 10])
+@pytest.mark.parametrize(("size", "n_iter"), [(100, 12), (5, 12)])
+def test_verbose_reports_as_the_host_does(capsys, verbose, size, n_iter):
+    def report(kind, n_iter):
+        kind(Model(), {"x": range(size)}, n_iter=n_iter, cv=2, verbose=verbose).fit(X, Y)
+        return [
+            re.sub(r" (START|END) .*", "", line) for line in capsys.readouterr().out.split("\n")
+        ]
+
+    assert report(skde.DESearchCV, n_iter) == report(RandomizedSearchCV, min(size, n_iter))
 
 
 @pytest.mark.parametrize("strategy", ["auto", "jade"])
@@ -264,6 +291,8 @@ def test_an_interrupted_refit_keeps_the_results():
     [
         ({"n_iter": 0}, "n_iter"),
         ({"batch_size": 0}, "batch_size"),
+        ({"population_size": 2, "strategy": "mde"}, "population_size"),
+        ({"n_startup_trials": -1}, "n_startup_trials"),
         ({"max_time": -1}, "max_time"),
         ({"patience": 1.5}, "patience"),
         ({"strategy": "nmsid"}, "did you mean nmside"),

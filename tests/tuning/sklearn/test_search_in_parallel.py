@@ -1,6 +1,8 @@
 """Where the fits run does not change the answer."""
 
 import os
+import signal
+import time
 
 import joblib
 import numpy as np
@@ -9,7 +11,9 @@ from joblib.externals.loky import get_reusable_executor
 from scipy.stats import loguniform
 from sklearn.datasets import load_iris
 from sklearn.exceptions import FitFailedWarning
+from sklearn.linear_model import Ridge
 from sklearn.svm import SVC
+from support.tuning import ONE_FOLD, X, Y
 
 from skde import DESearchCV
 
@@ -47,6 +51,32 @@ def worker_pool():
 )
 def test_the_answer_does_not_depend_on_n_jobs(options):
     assert_same_but_elsewhere(fit(n_jobs=2, **options), fit(n_jobs=1, **options))
+
+
+@pytest.mark.usefixtures("worker_pool")
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_ctrl_c_keeps_the_finished_candidates_of_a_batch(backend, path):
+    caller, flag = os.getpid(), path.with_name("interrupted")
+
+    def scoring(model, X, y):
+        if model.alpha == 0 and not flag.exists():  # the first candidate, which the others overtake
+            while not path.exists() or len(path.read_text().splitlines()) < 1 + 5:
+                time.sleep(0.01)
+            time.sleep(0.1)
+            flag.touch()
+            os.kill(caller, signal.SIGINT)
+            time.sleep(0.5)
+        return model.alpha
+
+    given = [{"alpha": alpha} for alpha in range(6)]
+    options = {"cv": ONE_FOLD, "n_jobs": 2, "initial_params": given, "checkpoint": path}
+    search = DESearchCV(Ridge(), {"alpha": range(9)}, n_iter=6, scoring=scoring, **options)
+    with joblib.parallel_config(backend=backend), pytest.raises(KeyboardInterrupt):
+        search.fit(X, Y)
+    assert search.cv_results_["params"] == given[1:]
+    assert (search.best_score_, search.stop_reason_) == (5, "interrupted")
+    assert search.set_params(n_jobs=1).fit(X, Y).cv_results_["params"] == given
+    assert len(path.read_text().splitlines()) == 1 + 6
 
 
 def test_it_runs_on_a_dask_cluster():

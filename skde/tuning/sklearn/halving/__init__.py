@@ -1,0 +1,1 @@
+"""Successive halving: many candidates with few resources, then fewer with more."""
