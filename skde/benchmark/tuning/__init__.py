@@ -1,1 +1,5 @@
 """Hyperparameter tuning as a benchmark."""
+
+from ._halving import compare_halving
+
+__all__ = ["compare_halving"]
