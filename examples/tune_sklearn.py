@@ -25,3 +25,10 @@ for kind in (RandomizedSearchCV, DESearchCV):
     print(
         f"  R2 {search.best_score_:.3f} in the folds, {search.score(X_test, y_test):.3f} held out"
     )
+
+# With a list as search_metric, the same search finds the trade-offs between score and speed.
+search.set_params(n_iter=20, search_metric=["score", "score_time"]).fit(X_train, y_train)
+results = search.cv_results_
+for row in search.pareto_indices_:
+    score, seconds = results["mean_test_score"][row], results["mean_score_time"][row]
+    print(f"R2 {score:.3f} in {1000 * seconds:.1f} ms: {results['params'][row]}")
