@@ -19,6 +19,7 @@ from skde.engine._terms import MOST_AT_ONCE, read_terms
 from skde.engine._tickets import Request
 from skde.engine.persistence._storage import read_path
 from skde.engine.selection import Selection
+from skde.engine.selection._choice import read_scalar_selection
 from skde.engine.selection._pareto import FRONT_SIZE, MOST_OBJECTIVES, read_selection
 from skde.engine.space._sampling import private_generator
 from skde.numerics import Floats, Indices
@@ -52,6 +53,9 @@ class Optimizer:
         from `pareto_front`.
     front_size : int, default 100
         The most points in that front.
+    noisy : bool, optional
+        As in `differential_evolution`. Only "auto" and "screened" look for noise unasked, since
+        that takes a batch of one point.
     evaluated : (points, values) or (points, values, violations), optional
         Earlier results, as for `offer`.
     rng : optional
@@ -85,6 +89,7 @@ class Optimizer:
         log_scale: ArrayLike | None = None,
         batch_size: int | None = None,
         residuals: bool = False,
+        noisy: bool | None = None,
         objectives: int | None = None,
         front_size: int = FRONT_SIZE,
         evaluated: Any = None,
@@ -104,7 +109,12 @@ class Optimizer:
         }
         residuals = bool(flag_or_none("residuals", residuals))
         terms = read_terms(box, settings, init=init, x0=x0, residuals=residuals, **given)
-        objectives, selection = _read_objectives(objectives, front_size, residuals, target, atol)
+        single = residuals or noisy or target is not None or atol is not None
+        objectives, selection = _read_objectives(objectives, front_size, bool(single))
+        if noisy is None and not settings.concurrent:  # the caller may count on whole generations
+            noisy = False
+        scalar = read_scalar_selection(noisy, residuals, settings)
+        selection = selection or scalar
         self._search = Search(box, settings, terms, private_generator(rng), selection)
         self._arguments = {name: None if v is None else float(v) for name, v in given.items()} | {
             "bounds": box.bounds,
@@ -113,6 +123,7 @@ class Optimizer:
             "init": init,
             "x0": x0,
             "residuals": residuals,
+            "noisy": scalar.declared,
             "objectives": objectives,
             "front_size": int(front_size),
         }
@@ -319,13 +330,13 @@ class Optimizer:
 
 
 def _read_objectives(
-    objectives: Any, front_size: Any, residuals: bool, target: Any, atol: Any
-) -> tuple[int | None, Selection]:
+    objectives: Any, front_size: Any, needs_single: bool
+) -> tuple[int | None, Selection | None]:
     """Return the number of objectives, if there are several, and the selection for them."""
     selection = read_selection(front_size)
     count = 1 if objectives is None else whole_number("objectives", objectives, 1, MOST_OBJECTIVES)
     if count == 1:
-        return None, Selection()
-    if residuals or target is not None or atol is not None:
-        raise ValueError("residuals, target and atol are for one objective, not for several")
+        return None, None
+    if needs_single:
+        raise ValueError("residuals, noisy, target and atol are for one objective, not for several")
     return count, selection

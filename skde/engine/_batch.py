@@ -30,6 +30,8 @@ class Batch:
         constraints, equalities need not hold, and their outputs include the residuals.
     tag : int, str or tuple of them, optional
         Comes back as ``run.batch.tag`` with the results.
+    phase : str, optional
+        Shown as ``Optimizer.phase``, in place of the phase's own name.
     """
 
     points: Floats
@@ -39,3 +41,4 @@ class Batch:
     refine: bool = False
     probe: bool = False
     tag: Any = None
+    phase: str | None = None

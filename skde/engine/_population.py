@@ -115,6 +115,13 @@ class Population:
             },
         )
 
+    def admit(self, foreign: Population) -> None:
+        """Put the best of other points in the rows of the worst members, where they are better."""
+        count = min(len(foreign), len(self))
+        newcomers, rows = foreign[foreign.order()[:count]], self.order()[::-1][:count]
+        better = newcomers.scores < self.scores[rows]
+        self[rows[better]] = newcomers[better]
+
     def gains(self, trials: Population) -> Floats:
         """Return how much each trial improves on the member in its row: finite, and 0 if not.
 

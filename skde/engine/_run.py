@@ -47,8 +47,6 @@ class Terms:
         The caller chose a limit, so stagnation is no reason to stop.
     gradients : bool
         Gradient-based local search is allowed.
-    refines : bool
-        The caller runs a descent for a batch marked `refine`.
     residuals : bool
         The value is a sum of squares, and probes return its terms.
     batch_size : int or None
@@ -67,7 +65,6 @@ class Terms:
     spend_budget: bool
     patient: bool
     gradients: bool
-    refines: bool
     residuals: bool
     batch_size: int | None
     history: bool
@@ -111,7 +108,7 @@ class Run:
     minima : Population
         The distinct minima found, for ``result.minima``. A strategy that knows of any sets it.
     roughness : float
-        The error of a value near the best point, once a descent has measured it.
+        How far the value of the best point moved when it was repeated.
     """
 
     box: Box
@@ -130,6 +127,7 @@ class Run:
     roughness: float = 0.0
     width: int = 1
     room: int = 1
+    spare: float = math.inf
     nit: int = 0
     generation: int = 0
     npoints: int = 0

@@ -122,7 +122,9 @@ class Schedule:
     def _absorb_offers(self) -> None:
         run, foreign = self._run, self.offers.take_all()
         run.selection.rank(run, foreign)
-        self.strategy.absorb(run, foreign[foreign.order()[: max(1, len(run.population) // 2)]])
+        if not self.strategy.remembers:
+            foreign = foreign[foreign.order()[: max(1, len(run.population) // 2)]]
+        self.strategy.absorb(run, foreign)
 
     def _settle(self, batch: Batch, evaluated: Population) -> None:
         """Begin to evolve, or sample afresh while there is nothing to tell points apart by."""

@@ -57,6 +57,8 @@ class Search:
     def phase(self) -> str:
         """The name of the step that the newest points belong to."""
         batches = self.run.tickets.batches
+        if batches and batches[-1].batch.phase is not None:
+            return batches[-1].batch.phase
         phase = batches[-1].phase if batches else self.schedule.position.phase
         return self.schedule.phases[phase].name if phase >= START else _SIDE_PHASES[phase]
 
@@ -143,8 +145,12 @@ class Search:
         self.run.selection = selection
         self.schedule.suit()
 
-    def halt(self, reason: Stop, nit: int | None = None) -> None:
-        """End the strategy's work for a reason of the caller's, as of iteration `nit`."""
+    def halt(self, reason: Stop, nit: int | None = None, spare: float = math.inf) -> None:
+        """End the strategy's work for a reason of the caller's, as of iteration `nit`.
+
+        The selection may then spend up to `spare` further points.
+        """
+        self.run.spare = spare
         self._halt = reason
         self.run.nit = self.run.nit if nit is None else nit
 
@@ -181,8 +187,8 @@ class Search:
             if reason is None or opened.phase == REPEAT:
                 return opened
         with np.errstate(all="ignore"):
-            repeating = any(opened.phase == REPEAT for opened in run.tickets.batches)
-            batch = run.selection.propose(run, reason) if run.npoints and not repeating else None
+            free = run.npoints and not run.tickets.repeating
+            batch = run.selection.propose(run, reason) if free else None
             if batch is not None:
                 return run.tickets.open(batch, REPEAT)
             if reason is not None:
@@ -269,7 +275,10 @@ class Search:
         run = self.run
         run.tickets.close(opened)
         if opened.phase == REPEAT:
+            noisy = run.selection.noisy
             run.selection.update(run, opened.so_far())
+            if run.selection.noisy and not noisy:  # it rested on single draws
+                self.schedule.position.verdict = None
             self.schedule.suit()
         elif run.box.dimension:
             evaluated = self._evaluated(opened)

@@ -105,16 +105,17 @@ class Strategy:
 
     def absorb(self, run: Run, foreign: Population) -> None:
         """Take in points that were evaluated elsewhere, in place of worse members."""
-        count = min(len(foreign), len(run.population))
-        newcomers, rows = foreign[foreign.order()[:count]], run.population.order()[::-1][:count]
-        better = newcomers.scores < run.population.scores[rows]
-        run.population[rows[better]] = newcomers[better]
+        run.population.admit(foreign)
 
     def verdict(self, run: Run) -> Stop | None:
         """Return a reason to stop after a generation. The caller's tolerances take its place."""
         terms = run.terms
         precision = FINE if terms.gradients and not terms.patient else FULL
-        verdict = run.monitor.judge(run.population, run.box, precision, 100 + 5 * run.box.dimension)
+        patience, jitter = (
+            100 + 5 * run.box.dimension,
+            0.0 if run.selection.noisy else run.roughness,
+        )
+        verdict = run.monitor.judge(run.population, run.box, precision, patience, jitter)
         return verdict if verdict is Stop.CONVERGED or not terms.patient else None
 
     def is_close_enough(self, run: Run) -> bool:

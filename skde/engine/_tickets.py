@@ -96,11 +96,13 @@ class Tickets:
     issued: int = 0
     out: int = 0
     unhanded: int = 0
+    repeating: bool = False
 
     def open(self, batch: Batch, phase: int, rows: Indices | None = None) -> OpenBatch:
         count = len(batch.points if rows is None else rows)
         opened = OpenBatch(batch, phase, self.issued, rows, np.zeros(count, bool))
         self.batches.append(opened)
+        self.repeating |= phase == REPEAT
         self.issued += count
         self.unhanded += count
         return opened
@@ -109,6 +111,7 @@ class Tickets:
         """Forget a batch, and withdraw whatever of it has no result."""
         self.out -= opened.handed - opened.ntold
         self.unhanded -= len(opened.told) - opened.handed
+        self.repeating &= opened.phase != REPEAT
         self.batches.remove(opened)
 
     def waiting(self) -> list[OpenBatch]:

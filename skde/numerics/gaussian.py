@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from skde.numerics import Floats, one_thread
 
-__all__ = ["Gaussian", "fold"]
+__all__ = ["Gaussian", "fold", "unfold"]
 
 _MOST_CORRELATED = 100  # variables; beyond, the covariance is diagonal (Ros and Hansen, 2008)
 _LEAST_VARIANCE = 1e-15  # as a share of the largest
@@ -29,8 +29,8 @@ _MARGIN = 0.05  # of the unit cube, within which `fold` bends
 class Gaussian:
     """The distribution N(mean, sigma**2 * covariance), as plain data.
 
-    It searches the unit cube: evaluate each sample at its `fold`, and give `update` the samples
-    themselves. They may have been drawn before the last update, and their number may change.
+    It searches the unit cube: evaluate each sample at its `fold`, and give `update` the `unfold`
+    of those. They may have been drawn before the last update, and their number may change.
 
     Attributes
     ----------
@@ -58,12 +58,20 @@ class Gaussian:
     age: int = 0
 
     @classmethod
-    def around(cls, mean: Floats, sigma: float) -> Gaussian:
-        """Return a round distribution."""
-        n = len(mean)
-        axes = np.eye(n) if n <= _MOST_CORRELATED else None
-        covariance = np.ones(n) if axes is None else np.eye(n)
-        return cls(mean.copy(), sigma, covariance, axes, np.ones(n), np.zeros(n), np.zeros(n))
+    def around(cls, mean: Floats, spread: Floats | float) -> Gaussian:
+        """Return a distribution, given its standard deviations or its covariance matrix."""
+        n, spread = len(mean), np.asarray(spread)
+        if spread.ndim < 2 or n > _MOST_CORRELATED:
+            variances = spread.diagonal() if spread.ndim == 2 else np.broadcast_to(spread**2, n)
+            axes = np.eye(n) if n <= _MOST_CORRELATED else None
+        else:
+            with one_thread:
+                variances, axes = np.linalg.eigh(spread)
+        roots = _roots(variances)
+        lengths = roots / roots.max()
+        covariance = lengths**2 if axes is None else (axes * lengths**2) @ axes.T
+        sigma = min(float(roots.max()), _MOST_DEVIATION)
+        return cls(mean.copy(), sigma, covariance, axes, lengths, np.zeros(n), np.zeros(n))
 
     @property
     def deviations(self) -> Floats:
@@ -84,6 +92,20 @@ class Gaussian:
         with one_thread:
             self._update((ranked - self.mean) / self.sigma)
         self.sigma /= max(1.0, float(self.deviations.max()) / _MOST_DEVIATION)
+
+    def widen(self, least: Floats) -> None:
+        """Stretch the variables whose standard deviation is below `least`."""
+        factors = np.maximum(least / self.deviations, 1.0)
+        if factors.max() > 1:
+            both = factors**2 if self.axes is None else np.outer(factors, factors)
+            wider = (
+                Gaussian.around(self.mean, self.sigma**2 * self.covariance * both)
+                if self.axes is not None
+                else Gaussian.around(self.mean, self.deviations * factors)
+            )
+            self.p_c *= self.sigma / wider.sigma
+            self.sigma, self.covariance = wider.sigma, wider.covariance
+            self.axes, self.lengths = wider.axes, wider.lengths
 
     def _update(self, y: Floats) -> None:
         count, n = y.shape
@@ -142,6 +164,25 @@ def fold(points: Floats) -> Floats:
     depth = np.minimum(mirrored, span - mirrored)
     bent = np.where(2 * mirrored < span, depth**2 / (4 * _MARGIN), 1 - depth**2 / (4 * _MARGIN))
     return np.where(depth < 2 * _MARGIN, bent, mirrored - _MARGIN)
+
+
+def unfold(points: Floats) -> Floats:
+    """Return the nearest coordinates whose `fold` these are.
+
+    Parameters
+    ----------
+    points : ndarray
+        Coordinates from 0 to 1.
+
+    Returns
+    -------
+    ndarray
+    """
+    depth = np.minimum(points, 1 - points)
+    if depth.min() >= _MARGIN:
+        return points
+    straight = np.sqrt(4 * _MARGIN * np.maximum(depth, 0.0)) - _MARGIN
+    return np.where(depth >= _MARGIN, points, np.where(points < 0.5, straight, 1 - straight))
 
 
 class _Rates(NamedTuple):

@@ -1,9 +1,9 @@
 """The shortest step that meets linear limits and stays in a box."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from skde.numerics import Floats, Mask
+from skde.numerics.quadratic_program import least_distance
 
 _MOST_ROUNDS = 20
 
@@ -54,28 +54,11 @@ def _meet(matrix: Floats, goals: Floats, held: Mask, fixed: Floats, pinned: Mask
     return np.asarray(fixed + (weights.transpose(0, 2, 1) @ unit)[:, 0])
 
 
-@np.errstate(all="ignore")
 def least_change(
     matrix: Floats, least: Floats, most: Floats, down: Floats, up: Floats
 ) -> Floats | None:
-    """Return the shortest s with least <= matrix @ s <= most and down <= s <= up, or None.
-
-    This least-distance problem is the dual of a non-negative least-squares problem (Lawson and
-    Hanson, Solving Least Squares Problems, chapter 23).
-    """
+    """Return the shortest s with least <= matrix @ s <= most and down <= s <= up, or None."""
     identity = np.eye(matrix.shape[1])
     normals = np.vstack([matrix, -matrix, identity, -identity])
-    norms = np.linalg.norm(normals, axis=1)
-    distances = np.where(norms > 0, np.concatenate([least, -most, down, -up]) / norms, -np.inf)
-    scale = distances.max()
-    if not 0 < scale < np.inf:
-        return np.zeros(matrix.shape[1]) if scale <= 0 else None
-    near = distances > -1e6 * scale
-    # The small slack keeps the two sides of an equality from contradicting each other.
-    system = np.vstack([normals[near].T / norms[near], distances[near] / scale - 1e-10])
-    goal = np.append(np.zeros(matrix.shape[1]), 1.0)
-    try:
-        residual = system @ nnls(system, goal, maxiter=10 * system.shape[1])[0] - goal
-    except (RuntimeError, ValueError):
-        return None
-    return None if residual[-1] > -1e-12 else np.asarray(-scale * residual[:-1] / residual[-1])
+    solution = least_distance(normals, np.concatenate([least, -most, down, -up]))
+    return None if solution is None else solution[0]

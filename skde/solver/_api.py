@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from skde.engine import Strategy
-from skde.engine.selection import Selection
 
 from ._arguments import UNSET
 from ._solve import Call, solve
@@ -190,4 +189,4 @@ def differential_evolution(
     >>> result.x.round(4)
     array([1., 1., 1., 1., 1.])
     """
-    return solve(Call(**locals()), Selection())
+    return solve(Call(**locals()))

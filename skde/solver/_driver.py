@@ -26,6 +26,8 @@ from .evaluation._evaluator import Evaluator
 from .evaluation._outage import Outage
 from .workers import Dispatcher
 
+_ESTIMATE_TIME, _ESTIMATE_POINTS = 0.25, 400  # at most, beside the time spent so far
+
 
 class _OutOfTime(BaseException):
     """Breaks off a step at the time limit."""
@@ -52,13 +54,15 @@ class Driver:
     ) -> None:
         self._search, self._run, self._evaluator = search, search.run, evaluator
         self._options, self._checkpoint = options, checkpoint
-        self._deadline = time.monotonic() + options.max_time
+        self._began = time.monotonic()
+        self._deadline = self._began + options.max_time
         self._ledger = (
             Ledger() if checkpoint is None else checkpoint.resume(search, evaluator.journal)
         )
         self._steps = Steps(
             search, evaluator, self._ledger, options.polish, options.disp, options.streamed
         )
+        self._npoints_at_start = self._run.npoints
         self._progress: Progress | None = None
         self._halted: Stop | None = None
         self._warned_of_failures = False
@@ -102,7 +106,8 @@ class Driver:
         while True:
             if self._run.nit > ledger.reported:
                 self._report()
-            step = steps.choose(search.stop or self._halted)
+            self._leave_time_for_estimate()
+            step = steps.choose(search.stop)
             if step is None:
                 break
             if watched and begun:  # every call gets somewhere, however short its time
@@ -131,6 +136,16 @@ class Driver:
                 self._save(last=True)
                 self._checkpoint, self._halted = None, Stop.CALLBACK
                 search.halt(Stop.CALLBACK, ledger.reported)
+
+    def _leave_time_for_estimate(self) -> None:
+        """Under noise, the end of ``max_time`` goes to choosing a point and averaging its value."""
+        if self._deadline < math.inf and self._run.selection.noisy and self._halted is None:
+            seconds = time.monotonic() - self._began
+            left = (self._deadline - self._began - seconds) / seconds
+            affordable = left * (self._run.npoints - self._npoints_at_start)
+            if left < _ESTIMATE_TIME and affordable < _ESTIMATE_POINTS:
+                self._halted = Stop.MAX_TIME
+                self._search.halt(Stop.MAX_TIME, spare=max(1, int(affordable / 2)))
 
     def _warn_if_all_fail(self) -> None:
         run, error = self._run, self._ledger.first_error

@@ -17,6 +17,7 @@ from skde.engine._search import Search
 from skde.engine._terms import read_terms
 from skde.engine.persistence._lock import locked
 from skde.engine.selection import Selection
+from skde.engine.selection._choice import read_scalar_selection
 
 from ._arguments import (
     UNSET,
@@ -83,14 +84,16 @@ class Call:
     residuals: Any = False
 
 
-def solve(call: Call, selection: Selection) -> OptimizeResult:
+def solve(call: Call, selection: Selection | None = None) -> OptimizeResult:
+    """Run the call, with the `selection` for several objectives if it has those."""
     if not callable(call.func):
         raise TypeError(f"func must be callable, got {call.func!r}")
     box, workers = Box(call.bounds, call.integrality, call.log_scale), read_workers(call.workers)
     rules = Constraints(call.constraints, len(box.bounds), call.eq_tol)
-    task, timeout = _make_task(call, rules, selection), read_timeout(call.timeout)
     generator, legacy_rng = choose_generator(call.rng, call.seed)
     settings, vectorized = _make_strategy(call, workers, legacy_rng)
+    selection = selection or read_scalar_selection(call.noisy, call.residuals, settings)
+    task, timeout = _make_task(call, rules, selection), read_timeout(call.timeout)
     with ExitStack() as stack:
         pool = stack.enter_context(open_workers(workers, task, timeout))
         streamed = for_stream(pool) if call.updating == "async" else None
@@ -140,7 +143,6 @@ def _make_terms(call: Call, box: Box, settings: Strategy, task: Task, workers: i
         x0=call.x0,
         open_ended=call.max_time is not None,
         gradients=gradients,
-        refines=gradients and bool(task.functions or call.constraints) and not task.returned,
         residuals=task.vector == "residuals",
         batch_size=call.batch_size,
         workers=workers,
@@ -167,7 +169,11 @@ def _make_checkpoint(
     if call.checkpoint is None:
         return None
     sized = call.popsize is not None or call.population_size is not None
-    facts = {"what func returns": task.vector, "returned constraints": task.returned}
+    facts = {
+        "what func returns": task.vector,
+        "returned constraints": task.returned,
+        "noisy": call.noisy,
+    }
     seed = call.seed if call.rng is UNSET else call.rng
     chosen = {name: fact for name, fact in facts.items() if fact}
     return Checkpoint(call.checkpoint, every, Identity(search, task, rules, seed, sized, chosen))

@@ -57,8 +57,10 @@ class Steps:
             evaluator.outputs.learn_sizes(*ledger.returned_sizes)
         evaluator.task.first_error = ledger.first_error
         self._share_limits()
-        self._local = LocalSteps(search, evaluator, ledger, self._commit, polish, disp)
         self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair))
+        self._local = LocalSteps(
+            search, evaluator, self._repair, ledger, self._commit, polish, disp
+        )
         self._stream = (
             None if streamed is None else Stream(self._run, evaluator, streamed, self._repair)
         )

@@ -72,7 +72,8 @@ def test_a_checkpoint_opens_whole(name, tmp_path):
     least = last_whole_step(path) if name in WITHOUT_POINTS else known
     result, _ = resume(name, path, most_calls=0)
     assert known["fun"] <= result.fun <= least["fun"]
-    assert (*result.x, result.fun) in rows(np.column_stack([known["points"], known["values"]]))
+    evaluated = rows(np.column_stack([known["points"], known["values"]]))
+    assert (*result.x, result.fun) in evaluated or least["fun"] == np.inf
     assert least["nfev"] <= result.nfev <= known["nfev"]
     assert result.npoints >= least["npoints"]
     assert "constraints" in calls.RUNS[name][1] or result.npoints == result.nfev

@@ -128,7 +128,7 @@ def test_each_integer_within_fractional_bounds_is_equally_likely_at_the_start():
 def test_a_small_integer_box_repeats_no_point(strategy):
     objective = Watched()
     result = differential_evolution(
-        objective, [(0, 5)] * 3, strategy=strategy, integrality=True, rng=0
+        objective, [(0, 5)] * 3, strategy=strategy, integrality=True, noisy=False, rng=0
     )
     assert result.x.tolist() == [1, 1, 1]
     assert len(np.unique(objective.points, axis=0)) == result.nfev

@@ -54,7 +54,7 @@ def test_a_call_that_tunes_scipys_algorithm_gets_it(options, name):
 @pytest.mark.parametrize(("maxiter", "popsize"), [(0, 15), (1, 2), (7, 3), (20, 15)])
 def test_evolution_costs_no_more_than_in_scipy(strategy, maxiter, popsize):
     result = differential_evolution(
-        rastrigin, box(4), (), strategy, maxiter, popsize, polish=False, rng=0
+        rastrigin, box(4), (), strategy, maxiter, popsize, polish=False, noisy=False, rng=0
     )
     assert result.nit == maxiter
     assert maxiter < result.npoints / (popsize * 4) <= maxiter + 1

@@ -43,6 +43,7 @@ def _hand_out_by_ticket(header: dict[str, Any], arrays: list[np.ndarray]) -> Sta
     )
     kept = {name: old[name] for name in ("phase", "verdict", "idle", "F", "CR")}
     core["position"] = _object("Position", **kept)
+    core["selection"] = _object("Repeating", declared=False, varied=old["varied"])
     offered = [] if old["offered"] is None else [old["offered"]]
     sizes = [len(arrays[_fields(part)["scores"]["array"]]) for part in offered]
     core["offers"] = _object("Offers", parts=offered, count=sum(sizes))

@@ -61,11 +61,12 @@ def restore_search(search: Search, data: dict[str, Any], arrays: list[np.ndarray
     _restore_core(search, core)
     verdict = _standing_verdict(search, core)
     whole = _restore_private(search, data, arrays)
-    if not whole and search.schedule.position.phase != START:
+    started = search.schedule.position.phase != START
+    if started and not whole:
         search.run.monitor.observe(search.run.population)
         search.schedule.settle_anew()
     search.schedule.position.verdict = verdict
-    return whole or data["private"] is None  # which a migration has dropped on purpose
+    return whole or not started or data["private"] is None  # a migration dropped it on purpose
 
 
 def warn_of_core_only(path: Path) -> None:
@@ -82,7 +83,6 @@ def _restore_core(search: Search, core: dict[str, Any]) -> None:
     for name in (*_COUNTS, "minima", "roughness", "tickets"):
         setattr(run, name, core.get(name, getattr(run, name)))
     run.selection = run.selection.resumed(core.get("selection", run.selection))
-    run.selection.varied |= core.get("varied", False)
     run.rng.bit_generator.state = core["rng"]
     if run.archive is not None:
         run.archive.restore(*core["repeats"])

@@ -1,124 +1,94 @@
-"""What the attempts so far add up to, and whether to make another."""
+"""New attempts: their kind, their size and their coordinates."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from skde.engine import Population, Run, stored
-from skde.engine._stop import Stop
 
-from ._attempt import Attempt
-from ._lens import Lens, wide_columns
-from ._minimum import Minimum, same_minimum
+from ._findings import Findings
+from ._logarithms import scale_columns, wide_columns
+from .attempts._attempt import Attempt
+from .attempts._evolving import EvolvingAttempt
+from .attempts._local import LocalAttempt
 
+_KINDS = ("cma", "de", "cma")  # of the populations, in turn
+_GROWTH = 2.0
 _MOST_COORDINATES = 200_000  # of a grown population
-_MOST_ATTEMPTS, _MORE_IF_WIDE = 3, 2
-_GROWTH, _GROWTH_ON_BUDGET = 1.8, 2
-_RIVAL_GAP = 0.3  # between a lone descent and evolution, as a share of the way down
-_RIVAL_SHARE = 2  # points for lone descents, for each point of the attempt that they rival
+# Whether a local attempt descends by logarithms, and whether its sample is spread in magnitude.
+_STYLES = ((True, True), (False, False), (True, False), (False, True))
+CS0, WP = 1.0, 0.5
+GV = 2.0
 
 
 @stored
 @dataclass(eq=False)
 class Restarts:
-    """The tally over attempts, in search coordinates.
+    """The attempts begun so far.
 
     Attributes
     ----------
-    size : int
-        The members of the current full attempt, or of the next one once it has closed.
-    due : bool
-        An attempt has ended, and another is to begin.
-    record : Population or None
-        The best point when the last attempt ended.
-    witnesses : int
-        How many independent searches have ended at the record.
-    ending : str
-        How the attempt that set the record ended.
-    refined : bool
-        A thorough attempt has been made since the record was set.
-    cleared : Population or None
-        A point that a scan could not better, which counts as a witness.
-    brief_until : float
-        Attempts are brief up to this count of points.
-    brief : bool
-        The attempt that is due is brief.
-    verdict : str or None
-        A reason to stop, unless the budget is to be spent.
+    first : Population or None
+        The run's first points, until a population has started from them.
+    sizes, costs : dict
+        For each kind of population, the latest size and the points that it spent for each member.
     """
 
-    size: int
-    attempts: int = 0
-    due: bool = False
-    record: Population | None = None
-    witnesses: int = 0
-    ending: str = Stop.CONVERGED.name
-    refined: bool = False
-    cleared: Population | None = None
-    brief_until: float = 0
-    brief: bool = False
-    verdict: str | None = None
+    first: Population | None
+    descents: int = 0
+    populations: int = 0
+    sizes: dict[str, int] = field(default_factory=dict)
+    costs: dict[str, float] = field(default_factory=dict)
 
-    def close(self, run: Run, attempt: Attempt, outcome: Minimum, allowed: bool) -> None:
-        """Take in an attempt that has ended, and plan the next."""
-        self._count_witnesses(run, attempt, outcome)
-        self.refined |= attempt.thorough
-        if not attempt.brief:
-            self.attempts += 1
-            self._plan(run, attempt, outcome)
-        self.due = allowed
-        self.brief = run.terms.spend_budget and run.npoints < self.brief_until
-        if self.witnesses >= 2 or not allowed:
-            self.verdict = self.ending
-        elif self.attempts >= _MOST_ATTEMPTS + _MORE_IF_WIDE * bool(wide_columns(run.box)):
-            converged = self.ending == Stop.CONVERGED.name
-            self.verdict = Stop.UNCONFIRMED.name if converged else self.ending
-        else:
-            self.verdict = None
+    def local_at(self, run: Run, findings: Findings, point: Population) -> LocalAttempt:
+        self.descents += 1
+        logged = scale_columns(run.box) if run.terms.residuals else []
+        attempt = LocalAttempt(number=self._number(), logged=logged, urgent=True)
+        view = attempt.view(run)
+        attempt.start_from(run, view.box, findings, view.enter(point.copy()))
+        return attempt
 
-    def wants_thorough(self, run: Run) -> bool:
-        """Once the record is confirmed, spare budget goes to its last digits."""
-        return run.terms.spend_budget and self.witnesses >= 2 and not (self.refined or self.brief)
+    def local(self, run: Run, findings: Findings) -> LocalAttempt | None:
+        parts = findings.parts
+        if not (parts.restarts and parts.descent) or parts.gathers:
+            return None
+        logarithmic, scale_free = _STYLES[(self.descents - 1) % len(_STYLES)]
+        self.descents += 1
+        logged = scale_columns(run.box) if logarithmic else []
+        return LocalAttempt(number=self._number(), logged=logged, scale_free=scale_free)
 
-    def next_logged(self, run: Run) -> list[int]:
-        """Two attempts in three see wide variables by their logarithm."""
-        return wide_columns(run.box) if self.attempts % 3 else []
+    def evolving(self, run: Run, findings: Findings) -> EvolvingAttempt:
+        parts, box, turn = findings.parts, run.box, self.populations
+        kind = "cma" if run.width > run.size else _KINDS[turn % len(_KINDS)]
+        # CMA-ES stalls at the boundary of constraints, and between integers.
+        if not (parts.cma and parts.restarts) or parts.gathers or run.limits or box.integer.any():
+            kind = "de"
+        size = float(run.size) * (CS0 if kind == "cma" else 1)
+        if kind in self.costs:
+            affordable = (run.terms.maxfev - run.npoints) / self.costs[kind]
+            grown = min(
+                (_GROWTH if run.terms.spend_budget else GV) * self.sizes[kind],
+                affordable,
+                _MOST_COORDINATES / box.dimension,
+            )
+            size = max(size, grown)
+        self.sizes[kind] = max(2 * round(size / 2), math.ceil(WP * run.width))
+        self.populations += 1
+        attempt = EvolvingAttempt(
+            number=self._number(),
+            logged=wide_columns(box) if turn % 3 else [],
+            kind=kind,
+            size=self.sizes[kind],
+        )
+        if self.first is not None:
+            attempt.start_from(run, box, findings, self.first)
+            self.first = None
+        return attempt
 
-    def _plan(self, run: Run, attempt: Attempt, outcome: Minimum) -> None:
-        cost, dimension = max(run.npoints - attempt.began, 1), run.box.dimension
-        if run.terms.spend_budget:
-            wanted = float(_GROWTH_ON_BUDGET * self.size)
-        else:
-            wanted = min(run.size, 3 * dimension - 2) * _GROWTH ** min(self.attempts, 30)
-        affordable = self.size * (run.terms.maxfev - run.npoints) / cost
-        size = min(wanted, affordable, _MOST_COORDINATES / dimension)
-        self.size = max(run.size, 2 * round(size / 2))
-        if attempt.first is not None and not attempt.outran:
-            # Evolution did little better than one descent, so many descents may do better still.
-            value = outcome.score.imag
-            if attempt.first.score.imag - value <= _RIVAL_GAP * (run.monitor.level - value):
-                self.brief_until = run.npoints + _RIVAL_SHARE * cost
+    def note_end(self, attempt: Attempt) -> None:
+        if isinstance(attempt, EvolvingAttempt):
+            self.costs[attempt.kind] = max(attempt.spent / attempt.size, 1.0)
 
-    def _count_witnesses(self, run: Run, attempt: Attempt, outcome: Minimum) -> None:
-        best, level = run.best.copy(), run.monitor.level
-        lens, judge = Lens(run.box, attempt.logged), Lens(run.box, wide_columns(run.box))
-        found = lens.leave_scored(outcome.found)
-
-        def is_best(other: Population | None) -> bool:
-            if other is None:
-                return False
-            return same_minimum(judge.box, level, judge.enter(best), judge.enter(other))
-
-        if not is_best(self.record):
-            self.witnesses, self.ending = int(is_best(self.cleared)), attempt.verdict
-            self.refined = False
-            first = attempt.first
-            if not self.attempts and first is not None:
-                gap, descent = first.score.imag - best.values[0], level - best.values[0]
-                stalled_nearby = not first.exact and gap <= 1e-5 * descent
-                self.witnesses += is_best(lens.leave_scored(first.found)) or bool(stalled_nearby)
-        if is_best(found):
-            self.witnesses += 1
-            if attempt.verdict == Stop.CONVERGED.name and found.scores[0] <= best.scores[0]:
-                self.ending = attempt.verdict
-        self.record = best
+    def _number(self) -> int:
+        return self.descents + self.populations

@@ -119,7 +119,7 @@ def test_equalities_that_contradict_each_other_are_no_success():
 
 def test_a_target_turns_the_search_into_one_for_any_feasible_point():
     result = solve(lambda x: 0, constraints=NonlinearConstraint(curve, 0, 0), target=0)
-    assert (result.success, result.npoints) == (True, 12)
+    assert (result.success, result.npoints) == (True, 12 + 1)  # one repeat rules out luck
     assert curve(result.x) == pytest.approx([0, 0], abs=1e-8)
 
 

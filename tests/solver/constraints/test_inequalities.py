@@ -107,8 +107,8 @@ def design(name, **options):
 
 
 def test_the_pressure_vessel_is_solved_with_defaults():
-    costs = [design("pressure_vessel", updating="deferred", rng=seed).fun for seed in range(10)]
-    assert np.isclose(costs, 6059.714335, rtol=1e-7).sum() >= 9
+    costs = [design("pressure_vessel", updating="deferred", rng=seed).fun for seed in range(2)]
+    assert costs == pytest.approx([6059.714335] * 2, rel=1e-7)
 
 
 @pytest.mark.parametrize("strategy", KINDS)

@@ -1,1 +1,5 @@
-"""Local descents on finite differences."""
+"""Local descents on finite differences: quasi-Newton, SQP and Levenberg-Marquardt."""
+
+from ._descent import Descent
+
+__all__ = ["Descent"]

@@ -1,36 +1,44 @@
-"""A line search that tries two step lengths at a time, which keeps two workers busy."""
+"""A line search by parabolas, which tries several step lengths at once if that is free."""
 
 import math
 
-FIRST_LENGTHS = (1.0, 0.4)
+_FIRST_LENGTHS = (1.0, 0.4, 2.5, 0.1, 7.0, 0.02)
 _MOST_TRIES = 10
 _CLOSE_ENOUGH = 0.4  # between the best length and the predicted one
 
 Try = tuple[float, float]  # a step length, and the change in value there
 
 
-def next_lengths(tried: list[Try], slope: float, rounding: float) -> list[float]:
+def first_lengths(most: int) -> list[float]:
+    return list(_FIRST_LENGTHS[:most])
+
+
+def next_lengths(tried: list[Try], slope: float, least_gain: float, most: int) -> list[float]:
     """Return the lengths to try next, or none to end the search. `slope` is at length 0."""
-    tried = sorted(tried)
+    tried, rounds = sorted(tried), len(tried) / most
     place = min(range(len(tried)), key=lambda index: tried[index][1])
     length, rise = tried[place]
-    if len(tried) >= _MOST_TRIES:
+    if rounds >= _MOST_TRIES:
         return []
     if rise >= 0:
         length, rise = tried[0]
-        if -slope * length <= rounding:
+        if -slope * length <= least_gain:
             return []
         guess = min(max(_tangent_vertex(slope, length, rise), 0.1 * length), 0.5 * length)
-        return [guess, guess / 4]
-    line = [(0.0, 0.0), *tried]
-    if place == len(tried) - 1:
-        guess = min(_vertex(*line[-3:]), 8 * length)
-        if abs(guess / length - 1) < _CLOSE_ENOUGH:
-            return []
-        return [guess, 2 * guess if guess > length else (guess + length) / 2]
-    guess = _vertex(*line[place : place + 3]) if place else _tangent_vertex(slope, length, rise)
-    settled = abs(guess / length - 1) < _CLOSE_ENOUGH or len(tried) > len(FIRST_LENGTHS)
-    return [] if settled or guess >= tried[place + 1][0] else [guess, (guess + length) / 2]
+        return [guess / 4**power for power in range(most)]
+    if most > 2:  # another round would cost more than the best of so many can lose
+        return []
+    line, longest = [(0.0, 0.0), *tried], place == len(tried) - 1
+    if not place:
+        guess = _tangent_vertex(slope, length, rise)
+    else:
+        guess = _vertex(*(line[-3:] if longest else line[place : place + 3]))
+    guess = min(guess, 8 * length)
+    bracketed = not longest and (len(tried) > BR or guess >= tried[place + 1][0])
+    return [] if bracketed or abs(guess / length - 1) < _CLOSE_ENOUGH else [guess]
+
+
+BR = 2
 
 
 def _tangent_vertex(slope: float, length: float, rise: float) -> float:

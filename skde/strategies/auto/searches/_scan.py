@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from skde.engine import Batch, Box, Population, stored
+from skde.engine import Batch, Box, Population, Run, stored
 from skde.numerics import Floats
 
 MOST_SCANNED = 1000  # variables
@@ -42,6 +42,7 @@ class Scan:
     offsets: Floats
     places: Floats
     rises: Floats
+    planned: Floats
     joining: bool = False
     done: bool = False
     cleared: bool = False
@@ -50,26 +51,34 @@ class Scan:
     @classmethod
     def begin(cls, rng: Generator, base: Population) -> Scan:
         points = base.points.copy()
-        return cls(base.copy(), rng.random(points.shape)[0], points, np.zeros_like(points))
+        return cls(base.copy(), rng.random(points.shape)[0], points, 0 * points, points)
 
-    def propose(self, box: Box) -> Batch:
+    def propose(self, run: Run, box: Box) -> Batch:
+        """A wide run takes several rounds at once."""
         if self.joining:
             return Batch(np.take_along_axis(self.places, self.rises.argmin(axis=0)[None], axis=0))
-        places = self._next_places(box)
-        points = self.base.points.repeat(box.dimension, axis=0)
-        np.fill_diagonal(points, places)
-        return Batch(np.vstack([points, places]) if len(self.rises) == 1 else points)
+        done, most = len(self.rises) - 1, max(1, run.width // (2 * box.dimension))
+        if done >= _EVEN_ROUNDS:
+            self.planned = self._split_easiest_gaps(box, min(most, _ALL_ROUNDS - done, 5))
+        else:
+            last = 1 if not done else _FIRST_ROUNDS if done < _FIRST_ROUNDS else _EVEN_ROUNDS
+            rounds = np.arange(done, min(last, done + most)) + 1
+            shares = (self.offsets + _GOLDEN * rounds[:, None]) % 1
+            self.planned = box.clip(box.lower + shares * box.width)
+        alone = np.eye(box.dimension, dtype=bool)
+        points = np.where(alone, self.planned[:, None], self.base.points).reshape(-1, box.dimension)
+        return Batch(points if done else np.vstack([points, self.planned]))
 
-    def update(self, box: Box, evaluated: Population) -> None:
+    def update(self, run: Run, box: Box, evaluated: Population) -> None:
         if self.joining:
             self.done = True
             self.found = evaluated if evaluated.scores[0] < self.base.scores[0] else None
             return
         rises = np.where(evaluated.violations == 0, evaluated.values - self.base.values, np.inf)
-        singles = rises[: box.dimension]
+        singles = rises[: self.planned.size].reshape(self.planned.shape)
         if len(self.rises) == 1:
             self.done = not abs(singles.sum() - rises[-1]) < _INTERACTION * np.abs(singles).sum()
-        self.places = np.vstack([self.places, self._next_places(box)])
+        self.places = np.vstack([self.places, self.planned])
         self.rises = np.vstack([self.rises, singles])
         rounds = len(self.rises) - 1
         if rounds == _ALL_ROUNDS or (rounds == _FIRST_ROUNDS and not self._is_bumpy()):
@@ -77,12 +86,7 @@ class Scan:
             self.joining = bool(self.rises.min() < -_NO_GAIN * typical)
             self.done = self.cleared = not self.joining
 
-    def _next_places(self, box: Box) -> Floats:
-        if len(self.rises) > _EVEN_ROUNDS:
-            return self._split_easiest_gaps(box)
-        return box.clip(box.lower + (self.offsets + _GOLDEN * len(self.rises)) % 1 * box.width)
-
-    def _split_easiest_gaps(self, box: Box) -> Floats:
+    def _split_easiest_gaps(self, box: Box, count: int) -> Floats:
         order = self.places.argsort(axis=0)
         edges = np.vstack([box.lower, np.take_along_axis(self.places, order, axis=0), box.upper])
         heights = np.take_along_axis(self.rises, order, axis=0) - self.rises.min(axis=0)
@@ -91,7 +95,7 @@ class Scan:
         gaps = np.diff(edges, axis=0)
         # A parabola through both ends of a gap gets below the best with a bend of 1 / ease**2.
         ease = np.nan_to_num(gaps / (roots[:-1] + roots[1:]))
-        easiest = ease.argmax(axis=0), np.arange(box.dimension)
+        easiest = (-ease).argsort(axis=0)[:count], np.arange(box.dimension)
         return box.clip(edges[easiest] + gaps[easiest] / 2)
 
     def _is_bumpy(self) -> bool:

@@ -28,22 +28,34 @@ class Model:
     wait: float = 0
     misses: int = 0
 
-    def add(self, evaluated: Population) -> None:
+    def add(self, evaluated: Population, rivals: Population, guess: int) -> None:
+        """Take results, of which row `guess`, unless -1, is ours: it should lead its `rivals`."""
         self.batches.append(evaluated)
         self.count += len(evaluated)
         self.wait -= len(evaluated)
         if self.count > 4 * _capacity(evaluated.points.shape[1]) + 200:
             self._keep_best()
+        if guess >= 0:
+            ahead = np.count_nonzero(rivals.scores < evaluated.scores[guess])
+            self._schedule(bool(ahead <= 0.1 * len(rivals)), rivals)
 
-    def schedule(self, helped: bool, population: Population) -> None:
+    def guess(self, box: Box, rivals: Population) -> Floats | None:
+        """Return the point that a new fit favours, if one is due and usable."""
+        if self.wait > 0 or not self.count:
+            return None
+        point, self.wait = self._minimum(box), np.inf
+        if point is None:
+            self._schedule(False, rivals)
+        return point
+
+    def _schedule(self, helped: bool, rivals: Population) -> None:
         """Wait longer after a costly fit, and after fits that did not help."""
-        size, dimension = population.points.shape
+        size, dimension = rivals.points.shape
         self.misses = 0 if helped else min(self.misses + 1, _MOST_MISSES)
         terms = _terms(dimension, _is_full(dimension, self.count))
-        self.wait = max(size, terms**3 / _WORK_PER_POINT) * _BACKOFF**self.misses
+        self.wait = max(size, terms**3 / _WORK_PER_POINT) * _BACKOFF**self.misses - size
 
-    def minimum(self, box: Box) -> Floats | None:
-        """Return the point that the fit favours, or None if there is no usable fit."""
+    def _minimum(self, box: Box) -> Floats | None:
         best, dimension = self._keep_best(), box.dimension
         count = int(np.count_nonzero(best.scores < complex(0, np.inf)))
         full = _is_full(dimension, count)

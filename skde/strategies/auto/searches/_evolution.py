@@ -8,12 +8,22 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.random import Generator
 
-from skde.engine import Box, Population, draw_donors, midpoint, stored
-from skde.engine.operators._adaptation import Archive, cauchy_factors, lehmer_mean, normal_rates
-from skde.engine.operators._operators import binomial_mask, draw_below
+from skde.engine import Batch, Box, Population, Run, stored
+from skde.engine.operators import (
+    DonorArchive,
+    binomial_mask,
+    cauchy_factors,
+    current_to_pbest,
+    draw_below,
+    lehmer_mean,
+    midpoint,
+    normal_rates,
+)
 from skde.numerics import Floats, Mask, one_thread
 
-MOST_ROTATED = 100  # variables
+from ._model import Model
+
+_MOST_ROTATED = 100  # variables
 _SLOTS = 5
 _LEADERS = 0.2
 _LEAST_SHARE, _SHARE_RATE = 0.08, 0.1
@@ -34,7 +44,10 @@ class Evolution:
         What each trial of the latest generation was made with.
     """
 
-    archive: Archive
+    members: Population
+    archive: DonorArchive
+    rotates: bool
+    model: Model | None
     centres: Floats = field(default_factory=lambda: np.full((2, 2 * _SLOTS), 0.5))
     next_slots: list[int] = field(default_factory=lambda: [0, 0])
     share: float = 0.5
@@ -45,20 +58,39 @@ class Evolution:
     CR: Floats = field(default_factory=lambda: np.empty(0))
     rotated: Mask = field(default_factory=lambda: np.empty(0, bool))
 
-    def propose(self, rng: Generator, box: Box, population: Population, rotate: bool) -> Floats:
-        points, size = population.points, len(population)
-        rotate = rotate and 1 < box.dimension <= MOST_ROTATED
+    @classmethod
+    def begin(cls, members: Population, rotates: bool, model: Model | None) -> Evolution:
+        dimension = members.points.shape[1]
+        if model is not None:
+            model.add(members.copy(), members, -1)
+        rotates = rotates and 1 < dimension <= _MOST_ROTATED
+        return cls(members, DonorArchive.empty(dimension), rotates, model)
+
+    def propose(self, run: Run, box: Box) -> Batch:
+        """The tag is the row in which the model's guess stands for the worst member's, or -1."""
+        trials, row = self._trials(run.rng, box), -1
+        guess = None if self.model is None else self.model.guess(box, self.members)
+        if guess is not None:
+            row = int(self.members.scores.argmax())
+            trials[row] = guess
+        return Batch(trials, self.F, self.CR, tag=row)
+
+    def update(self, run: Run, box: Box, trials: Population, guess: int) -> bool:
+        """Take the results of a generation."""
+        if self.model is not None:
+            self.model.add(trials, self.members, guess)
+        self._learn(run.rng, self.members, trials, guess)
+        self.members.replace(trials)
+        return True
+
+    def _trials(self, rng: Generator, box: Box) -> Floats:
+        points, size, rotate = self.members.points, len(self.members), self.rotates
         self.rotated = rng.random(size) < (self.share if rotate else 0.0)
         slots = draw_below(rng, _SLOTS, size) + _SLOTS * self.rotated
         self.F = cauchy_factors(rng, self.centres[0].take(slots))
         self.CR = normal_rates(rng, self.centres[1].take(slots))
 
-        leaders = population.order().take(draw_below(rng, max(2, round(_LEADERS * size)), size))
-        first, second = draw_donors(rng, size, 2, len(self.archive.points))
-        steps = points.take(leaders, axis=0) - points
-        steps += points.take(first, axis=0)
-        steps -= np.concatenate([points, self.archive.points]).take(second, axis=0)
-        steps *= self.F[:, None]
+        steps = current_to_pbest(rng, self.members, self.F, _LEADERS, self.archive) - points
 
         mask = binomial_mask(rng, points.shape, self.CR)
         crossed = steps * mask
@@ -70,7 +102,7 @@ class Evolution:
                 crossed[rows] = (turned * mask.take(rows, axis=0)) @ axes.T * box.width
         return midpoint(box, points + crossed, points)
 
-    def learn(self, rng: Generator, parents: Population, trials: Population, guess: int) -> None:
+    def _learn(self, rng: Generator, parents: Population, trials: Population, guess: int) -> None:
         """Learn from a generation before its selection. Row `guess`, unless -1, was not ours."""
         gains = parents.gains(trials)
         self.archive.add(rng, parents.points[gains > 0], len(parents))

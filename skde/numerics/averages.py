@@ -1,0 +1,51 @@
+"""Averages of noisy values, some of which may be far off."""
+
+import math
+
+import numpy as np
+
+from skde.numerics import Floats
+
+__all__ = ["robust_deviation", "robust_mean"]
+
+_OUTLYING = 8  # robust standard deviations from the median
+_NORMAL_MAD = 0.6745
+
+
+def robust_deviation(values: Floats) -> float:
+    """Estimate a standard deviation from the median distance to the median.
+
+    Parameters
+    ----------
+    values : ndarray of shape (count,)
+        At least one, all finite.
+
+    Returns
+    -------
+    float
+    """
+    return float(np.median(np.abs(values - np.median(values)))) / _NORMAL_MAD
+
+
+def robust_mean(values: Floats) -> tuple[float, float]:
+    """Return the mean without failures and far outliers, and its standard error.
+
+    Parameters
+    ----------
+    values : ndarray of shape (count,)
+        Independent draws.
+
+    Returns
+    -------
+    mean : float
+        inf unless most of the draws are finite.
+    error : float
+        NaN if it cannot be told.
+    """
+    finite = values[np.isfinite(values)]
+    if 2 * len(finite) <= len(values):
+        return math.inf, math.nan
+    reach = _OUTLYING * robust_deviation(finite) or math.inf
+    kept = finite[np.abs(finite - np.median(finite)) <= reach]
+    error = float(kept.std(ddof=1)) / math.sqrt(len(kept)) if len(kept) > 1 else math.nan
+    return float(kept.mean()), error

@@ -1,0 +1,209 @@
+"""Steps that minimize a quadratic model within a trust region and the linearized constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skde.engine import stored
+from skde.numerics import EPS, Floats
+from skde.numerics.quadratic_program import LinearLimits, least_excess, minimize_quadratic
+
+from ._method import Step
+from ._models import GaussNewton, Lagrangian
+from ._subspace import Iterate, Subspace
+
+_FIRST_RADIUS = 0.2
+_MOST_CORRECTIONS, _MOST_REJECTIONS = 4, 8
+_OVERSHOOT = 0.2  # of what a constraint was broken by, how far inside to aim
+SAFETY = 1.5
+CORR = 0.5
+BROY = 0.3
+LMC = 1
+
+
+@stored
+@dataclass(eq=False)
+class TrustRegion:
+    """SQP for a value, and Levenberg-Marquardt for residuals.
+
+    From an infeasible point it only seeks the nearest feasible one, and after that it stays
+    feasible. A trial that the outputs' curvature spoiled is corrected: the same model is solved
+    again, shifted to match that trial. That costs one point, and new slopes cost n.
+
+    Attributes
+    ----------
+    radius : float
+        In the model's scale.
+    promise : float
+        The gain that the model predicted for the step: in value, or in violation if infeasible.
+    shortfall : float
+        What the last trial lacked, which a correction must at least halve.
+    chain : int
+        The steps since the last probe, over which the slopes were only updated.
+    """
+
+    model: GaussNewton | Lagrangian
+    radius: float = _FIRST_RADIUS
+    promise: float = 0.0
+    shortfall: float = np.inf
+    corrections: int = 0
+    rejections: int = 0
+    chain: int = 0
+    gain: float = 0.0
+    settled: bool = False
+    size: float = 0.0
+    trials: Floats = field(default_factory=lambda: np.empty(0))
+    chosen: int = -1
+
+    def probe_sizes(self, space: Subspace, here: Iterate) -> Floats:
+        length = space.length(here.point) if here.is_rough else space.magnitude(here.point)
+        errors, stiffness = self.model.sensitivity(space, here, length)
+        slopes = np.abs(here.slopes[:, space.constraints])
+        spans = np.append(length @ slopes, length**2 @ stiffness)
+        weights = np.where(spans > 0, 1 / spans, 0.0)
+        error = np.append(here.errors(space.constraints), errors) @ weights
+        return PS * np.sqrt(error / (slopes @ weights[:-1] / length + stiffness * weights[-1]))
+
+    def learn(
+        self, space: Subspace, here: Iterate, slopes: Floats, bends: Floats, steps: Floats
+    ) -> None:
+        slopes = np.nan_to_num(slopes, copy=False, nan=0.0, posinf=0.0, neginf=0.0)
+        self.model.learn(space, here, slopes)
+        here.slopes, self.chain = slopes, 0
+
+    def aim(self, space: Subspace, here: Iterate, afresh: bool) -> Step:
+        if afresh:
+            self.model.forget()
+        self.rejections, self.gain = 0, 0.0
+        self.radius = max(self.radius, 1e-3 if afresh else 0.0)
+        return self._begin_trial(space, here)
+
+    def judge(self, space: Subspace, here: Iterate, points: Floats, outputs: Floats) -> Step:
+        step, reached, self.chosen = points[0] - here.point, outputs[0], -1
+        before, after = (_violation(space, here, row) for row in (here.outputs, reached))
+        gain = before - after if before else -np.inf if after else here.value - reached[0]
+        if gain > self.gain:
+            self.chosen, self.gain = 0, gain
+        if before:
+            shortfall = 0.0
+        elif after or not space.fits:
+            shortfall = after
+        else:
+            shortfall = self.promise - gain if gain < CORR * self.promise and LMC else 0.0
+        if self._correct(space, here, step, reached, shortfall):
+            return Step.TRYING
+        if self.gain > 0:
+            ratio = self.gain / self.promise
+            if ratio > 0.6:
+                self.radius = min(max(self.radius, GROW * self.size), 1e3)
+            elif ratio < 0.2 and not self.chain:
+                self.radius = self.size / 2
+            return Step.TAKEN
+        if self.chain:  # blame the slopes
+            return Step.FAILED
+        self.rejections, self.radius = self.rejections + 1, self.size / SHR
+        if self.rejections < _MOST_REJECTIONS and self._begin_trial(space, here) is Step.TRYING:
+            return Step.TRYING
+        self.settled = self.rejections == 1 and self.promise < 1e-10 * abs(here.value)
+        self.radius *= SHR**self.rejections
+        return Step.FAILED
+
+    def moved(self, space: Subspace, here: Iterate, point: Floats, outputs: Floats) -> bool:
+        """After a step that went as promised, Broyden's update of the slopes does for the next."""
+        step = point - here.point
+        self.model.moved(step)
+        known = np.isfinite(outputs).all() and np.isfinite(here.outputs).all()
+        if not (space.fits and known and self.gain > BROY * self.promise) or self.chain >= CH * len(
+            step
+        ):
+            return False
+        if self.gain < BG * here.value:
+            return False
+        weights = step / self.model.scale(space, here) ** 2
+        surprise = outputs - here.outputs - step @ here.slopes
+        here.slopes = here.slopes + np.multiply.outer(weights / (weights @ step), surprise)
+        self.model.learn(space, here, here.slopes)
+        self.chain += 1
+        return True
+
+    def is_smooth(self, space: Subspace, here: Iterate, drop: float) -> bool:
+        return self.settled
+
+    def _begin_trial(self, space: Subspace, here: Iterate) -> Step:
+        self.corrections, self.shortfall, self.settled = 0, np.inf, False
+        excess, violation = space.excess(here.outputs), _violation(space, here, here.outputs)
+        step = self._solve(space, here, here.outputs, excess, bool(violation))
+        if step is None:
+            return Step.FAILED
+        if violation:
+            predicted = here.outputs + step @ here.slopes
+            self.promise, least = violation - _violation(space, here, predicted), 1e-3 * violation
+        else:
+            self.promise = self.model.gain(space, here, step)
+            least = max(self.model.error(space, here), 4 * EPS * abs(here.value))
+        self.size = self.model.size(space, here, step)
+        if not self.promise > least:
+            self.settled = not violation and not self.rejections
+            return Step.NEEDLESS
+        self.trials = (here.point + step)[None]
+        return Step.TRYING
+
+    def _correct(
+        self, space: Subspace, here: Iterate, step: Floats, reached: Floats, shortfall: float
+    ) -> bool:
+        if not 0 < shortfall < HALF * self.shortfall or self.corrections == _MOST_CORRECTIONS:
+            return False
+        shifted = np.where(np.isfinite(reached), reached - step @ here.slopes, here.outputs)
+        corrected = self._solve(space, here, shifted, space.excess(reached), False)
+        if corrected is None or self.model.size(space, here, corrected - step) > CS * self.size:
+            return False
+        if space.fits and self.model.gain(space, here, corrected, shifted) < CG * self.promise:
+            return False
+        self.corrections, self.shortfall = self.corrections + 1, shortfall
+        self.trials = (here.point + corrected)[None]
+        return True
+
+    def _solve(
+        self, space: Subspace, here: Iterate, outputs: Floats, excess: Floats, restoring: bool
+    ) -> Floats | None:
+        """Return the best step for a model that has these `outputs` at `here`."""
+        scale = space.width if restoring else self.model.scale(space, here)
+        limits = _linearize(space, here, outputs, excess, scale, self.radius)
+        if restoring:
+            step = least_excess(limits)
+            return None if step is None else step * scale
+        hessian, gradient = self.model.quadratic(space, here, outputs, self.radius)
+        solution = minimize_quadratic(hessian, gradient, limits)
+        if solution is None:
+            return None
+        self.model.multipliers = solution[1]
+        return solution[0] * scale
+
+
+PS, GROW, SHR, CH, BG, HALF, CS, CG = 1.0, 2.5, 3.0, 1, 1e-3, 0.6, 0.75, 0.3
+
+
+def _linearize(
+    space: Subspace, here: Iterate, outputs: Floats, excess: Floats, scale: Floats, radius: float
+) -> LinearLimits:
+    """Return the limits on a step in units of `scale`, a little inside the true ones."""
+    down = np.maximum((space.lower - here.point) / scale, -radius)
+    up = np.minimum((space.upper - here.point) / scale, radius)
+    matrix, values = here.slopes[:, space.constraints].T * scale, outputs[space.constraints]
+    if space.limits is None:
+        return LinearLimits(matrix, values, values, down, up)
+    lower, upper = space.limits.aims
+    margin = SAFETY * here.errors(space.constraints) + _OVERSHOOT * excess
+    margin = np.minimum(margin, np.where(space.limits.equality, 0.0, (upper - lower) / 4))
+    return LinearLimits(matrix, lower + margin - values, upper - margin - values, down, up)
+
+
+def _violation(space: Subspace, here: Iterate, outputs: Floats) -> float:
+    """Return the sum of the distances to the broken constraints, as shares of the box."""
+    excess = space.excess(outputs)
+    if not excess.any():
+        return 0.0
+    norms = np.linalg.norm(here.slopes[:, space.constraints].T * space.width, axis=1)
+    return float(np.linalg.norm(excess / np.where(norms > 0, norms, 1.0)))

@@ -1,0 +1,5 @@
+"""What `auto` runs on a noisy objective."""
+
+from ._strategy import NoisySearch
+
+__all__ = ["NoisySearch"]

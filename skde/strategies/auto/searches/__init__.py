@@ -1,0 +1,1 @@
+"""The searches that an attempt is made of. Each proposes batches and takes their results."""

@@ -1,0 +1,57 @@
+"""Where a descent starts: in a fresh sample, or a hop away from a minimum."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.random import Generator
+
+from skde.engine import Box, Population
+from skde.engine.space import sample
+from skde.numerics import Floats
+
+_DECADES = 4  # below its range, that a variable bounded by 0 may turn out to lie
+HL = 0.6
+
+
+def fresh_points(rng: Generator, box: Box, count: int, scale_free: bool) -> Floats:
+    """Return spread points. If `scale_free`, variables that 0 bounds are spread in magnitude."""
+    points = sample(rng, box, count, "latinhypercube")
+    if scale_free:
+        columns = (
+            (box.lower == 0) | (box.upper == 0) | (SF & (box.lower < 0) & (box.upper > 0))
+        ) & ~box.integer
+        points[:, columns] *= 10 ** (-_DECADES * rng.random((count, int(columns.sum()))) ** SP)
+    return points
+
+
+SF, SP = False, 2
+
+
+def hop_points(rng: Generator, box: Box, base: Population, count: int) -> Floats:
+    """Return copies of `base`, each with a few adjacent variables drawn anew.
+
+    This is DE's exponential crossover with a random point: users list related variables together.
+    """
+    size = box.dimension
+    lengths = np.minimum(rng.geometric(1 - HL, count) + HM, max(1, size - 1))
+    offsets = (np.arange(size) - rng.integers(size, size=count)[:, None]) % size
+    return np.where(offsets < lengths[:, None], sample(rng, box, count), base.points)
+
+
+HM = 1
+
+
+def most_isolated(box: Box, points: Population, known: Population) -> Population:
+    """Return the point that lies furthest from any better one, and so likely in another basin."""
+    ranked = points[points.order()]
+    if not len(known):
+        return ranked[0]
+    others = ranked.join(known)
+    ranked = ranked[: max(1, int(ISO * np.count_nonzero(ranked.scores < complex(np.inf, np.inf))))]
+    a, b = (ranked.points - box.lower) / box.width, (others.points - box.lower) / box.width
+    squares = (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
+    squares[others.scores >= ranked.scores[:, None]] = np.inf
+    return ranked[int(squares.min(axis=1).argmax())]
+
+
+ISO = 0.5
