@@ -10,7 +10,8 @@ __all__ = ["contributions", "layered_ranks", "scaled", "thin", "volume_gain"]
 
 _REFERENCE = 1.1  # of the hypervolume, where a front spans 0 to 1
 _MOST_EXACT = 3  # objectives; with more, hypervolumes take too long
-_REFINED_LAYERS = 4  # deeper ones decide little, and each costs time
+_REFINED_LAYERS = 2  # deeper ones decide little, and each costs time
+_EVENNESS = 0.2
 _MOST_PAIRS = 1 << 16  # compared at once
 _DIRECTIONS = 4096  # of an estimated hypervolume
 
@@ -110,11 +111,13 @@ def thin(values: Floats, size: int) -> Indices:
     if len(rows) <= size:
         return rows
     unit = scaled(values)
+    # Hypervolume alone would leave wide gaps where a front is flat. This shear tilts those parts.
+    unit = scaled(unit - _EVENNESS / width * unit.sum(axis=1, keepdims=True))
     while (excess := len(rows) - size) > 0:
         left = unit[rows]
         worth = contributions(left)
         if size >= width:
-            worth[left.argmin(axis=0)] = np.inf
+            worth[values[rows].argmin(axis=0)] = np.inf
         order = worth.argsort(kind="stable")
         places, weak = order.argsort(), order[: max(1, min(excess, len(rows) // 3))]
         # Many go at once, but no two neighbours: each may be all that made the other dispensable.

@@ -55,7 +55,7 @@ class Auto(Strategy):
 
     def suited_to(self, run: Run) -> Strategy:
         if run.selection.several:
-            return FrontSearch(model=self.model, scan=self.scan)
+            return FrontSearch(model=self.model, scan=self.scan, restarts=self.restarts)
         return NoisySearch(restarts=self.restarts) if run.selection.noisy else self
 
     def settle(self, run: Run, evaluated: Population) -> None:

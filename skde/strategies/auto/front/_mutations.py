@@ -105,6 +105,12 @@ def one_coordinate(donors: Donors, parents: Floats, slots: Indices) -> Floats:
     return parents
 
 
+def redraw_few(donors: Donors, parents: Floats, slots: Indices) -> Floats:
+    """Redraw a few coordinates, now and then onto a bound, to find other parts of the front."""
+    fresh = donors.rng.uniform(-0.15, 1.15, parents.shape)
+    return binomial(donors.rng, parents, fresh, min(1.0, 1.5 / parents.shape[1]))
+
+
 def exchange(donors: Donors, parents: Floats, slots: Indices) -> Floats:
     mates = donors.any_of(donors.elite, len(slots))
     return binomial(donors.rng, parents, mates, donors.rng.random(len(slots)))
@@ -146,4 +152,5 @@ MUTATIONS: tuple[Callable[[Donors, Floats, Indices], Floats], ...] = (
     exchange,
     replay,
     descend,
+    redraw_few,
 )

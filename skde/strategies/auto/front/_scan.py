@@ -5,17 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
 
-from skde.engine import Box, Population, stored
+from skde.engine import Box, Population, Run, stored
 from skde.numerics import Floats, Indices
-
-from ._survey import FrontSurvey
 
 _GOLDEN = (5**0.5 - 1) / 2
 _ROUNDS = (8, 13, *[6] * 10)  # points for each variable; those of the first two are spread evenly
 _AMBITION = 1e-2  # of a typical rise: by how much a value should beat the best
-COST = sum(_ROUNDS)
+_WORTHWHILE = 0.05  # of the front's range: a gain after which another scan follows
+POINTS_EACH = sum(_ROUNDS)
+MOST_SCANNED = 300  # variables
 
 
 @stored
@@ -46,11 +45,10 @@ class FrontScan:
     waiting: bool = False
 
     @classmethod
-    def begin(cls, rng: Generator, box: Box, survey: FrontSurvey, base: Population) -> FrontScan:
-        columns = np.flatnonzero(box.levels > COST)
-        places = base.points[:, columns]
-        weights = 1 / survey.span
-        return cls(base.copy(), weights, columns, rng.random(box.dimension), places, 0 * places)
+    def begin(cls, run: Run, weights: Floats) -> FrontScan:
+        columns = np.flatnonzero(run.box.levels > POINTS_EACH)
+        places, offsets = run.best.points[:, columns], run.rng.random(run.box.dimension)
+        return cls(run.best.copy(), weights, columns, offsets, places, np.zeros_like(places))
 
     @property
     def done(self) -> bool:
@@ -67,22 +65,21 @@ class FrontScan:
         points[np.arange(places.size), np.tile(self.columns, len(places))] = places.ravel()
         return box.clip(points)
 
-    def update(self, box: Box, evaluated: Population) -> None:
+    def update(self, box: Box, evaluated: Population) -> bool:
+        """Return whether the scan has ended with a point far better than its base."""
+        changes = evaluated.outputs.get("objectives", np.nan) - self.base.outputs["objectives"]
+        valid = evaluated.scores < complex(0, np.inf)
+        rises = np.where(valid, (changes * self.weights).sum(axis=1), np.inf)
         if self.round < len(_ROUNDS):
-            rises = self.change(evaluated).reshape(-1, len(self.columns))
             self.places = np.vstack([self.places, self._next_places(box)])
-            self.rises = np.vstack([self.rises, rises])
+            self.rises = np.vstack([self.rises, rises.reshape(-1, len(self.columns))])
         if self.round == 0:
             slopes = np.diff(np.take_along_axis(self.rises, self.places.argsort(0), 0), axis=0)
             bumpy = (np.logical_or.accumulate(slopes > 0) & (slopes < 0)).any(axis=0)
             self.columns = self.columns[bumpy]
             self.places, self.rises = self.places[:, bumpy], self.rises[:, bumpy]
         self.round, self.waiting = self.round + 1, False
-
-    def change(self, evaluated: Population) -> Floats:
-        """Return the change from the base; inf for a point that failed or is infeasible."""
-        values = evaluated.outputs.get("objectives", np.nan) - self.base.outputs["objectives"]
-        return np.where(evaluated.scores < complex(0, np.inf), values @ self.weights, np.inf)
+        return self.round > len(_ROUNDS) and bool(rises[0] < -_WORTHWHILE)
 
     def _next_places(self, box: Box) -> Floats:
         count, lower, upper = _ROUNDS[self.round], box.lower[self.columns], box.upper[self.columns]

@@ -2,56 +2,55 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from skde.engine import Batch, Phase, Population, Run, Stop, Strategy
 from skde.engine.operators import binomial, draw_below, midpoint
 from skde.engine.selection import ParetoSelection
-from skde.numerics import one_thread
 
-from ._breeder import Breeder
-from ._scan import COST, FrontScan
+from ._breeder import Breeder, batch_size, fittest
+from ._scan import MOST_SCANNED, POINTS_EACH, FrontScan
+from ._scouts import Scouting
 from ._survey import FrontSurvey
 
-_MEMBERS = 24  # at least
-_SMALLEST_BATCH, _LARGEST_BATCH = 8, 1000
-_MOST_SCANNED = 300  # variables
-DIV = 16
-BYFRONT = 1e9
+_SMALLEST_BATCH = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class FrontSearch(Strategy):
-    """DE whose parents are the whole front so far. `model` and `scan` are those of `Auto`."""
+    """DE whose parents are the whole front so far. Its switches are those of `Auto`."""
 
     model: bool = True
     scan: bool = True
+    restarts: bool = True
 
     concurrent: ClassVar[bool] = True
 
     def settle(self, run: Run, evaluated: Population) -> None:
-        run.population, memory = evaluated, run.memory
-        memory.breeder, memory.scan = Breeder.begin(run.box, evaluated), None
-        scans = self.scan and 1 < run.box.dimension <= _MOST_SCANNED
-        memory.scan_at = COST * run.box.dimension if scans else np.inf
+        run.population, memory, dimension = evaluated, run.memory, run.box.dimension
+        memory.breeder, memory.scouting = Breeder.begin(run.box, evaluated), Scouting()
+        # A scan waits until the run has spent as much as it could cost.
+        scans = self.scan and 1 < dimension <= MOST_SCANNED
+        memory.scan, memory.scan_at = None, POINTS_EACH * dimension if scans else math.inf
 
     def phases(self) -> Sequence[Phase]:
-        return (Phase("scan", self._sweep, self._take_sweep), *super().phases())
+        return (
+            Phase("scan", self._sweep, self._take_sweep),
+            Phase("restart", self._scout, self._take_scouted),
+            *super().phases(),
+        )
 
     def propose(self, run: Run) -> Batch:
-        survey = _survey(run)
-        if survey is None:
+        front, members = _front(run), run.population
+        if front is None:
             return _seek_feasible(run)
-        # Small batches learn fastest, and large ones take the least time for each point.
-        tried = run.npoints
-        count = min(tried / DIV, 4 * tried**0.5, _LARGEST_BATCH, 60 + BYFRONT * len(survey.front))
-        count = run.room * max(1, int(max(_SMALLEST_BATCH, count)) // run.room)
-        with one_thread:
-            return run.memory.breeder.propose(run, survey, count, self.model)
+        survey = FrontSurvey.of(front, members)
+        count = batch_size(run, run.npoints, _SMALLEST_BATCH)
+        batch: Batch = run.memory.breeder.propose(run, survey, members, count, self.model)
+        return batch
 
     def select(self, run: Run, trials: Population) -> None:
         if run.batch.tag is not None:
@@ -60,7 +59,7 @@ class FrontSearch(Strategy):
 
     def absorb(self, run: Run, foreign: Population) -> None:
         run.memory.breeder.remember(foreign)
-        _keep_best(run, foreign)
+        run.population = fittest(run, foreign.join(run.population))
 
     def verdict(self, run: Run) -> Stop | None:
         return None
@@ -69,40 +68,36 @@ class FrontSearch(Strategy):
         return False
 
     def _sweep(self, run: Run) -> Batch | None:
-        memory = run.memory
-        if run.npoints >= memory.scan_at and (survey := _survey(run)) is not None:
-            memory.scan = FrontScan.begin(run.rng, run.box, survey, run.best)
-            memory.scan_at = np.inf
+        memory, front = run.memory, _front(run)
+        if run.npoints >= memory.scan_at and front is not None:
+            span = FrontSurvey.of(front, run.population).span
+            memory.scan, memory.scan_at = FrontScan.begin(run, 1 / span), math.inf
         if memory.scan is None or memory.scan.waiting or memory.scan.done:
             return None
         return Batch(memory.scan.propose(run.box))
 
     def _take_sweep(self, run: Run, evaluated: Population) -> None:
-        scan = run.memory.scan
-        scan.update(run.box, evaluated)
-        if scan.done and len(scan.columns) and scan.change(evaluated)[0] < -0.05:
+        if run.memory.scan.update(run.box, evaluated):
             run.memory.scan_at = 1.5 * run.npoints
-        _keep_best(run, evaluated)
+        run.population = fittest(run, evaluated.join(run.population))
+
+    def _scout(self, run: Run) -> Batch | None:
+        front, scouting = _front(run), run.memory.scouting
+        return scouting.propose(run, front, self.model) if front and self.restarts else None
+
+    def _take_scouted(self, run: Run, evaluated: Population) -> None:
+        run.memory.scouting.update(run, evaluated)
 
 
-def _survey(run: Run) -> FrontSurvey | None:
+def _front(run: Run) -> Population | None:
     assert isinstance(run.selection, ParetoSelection)
-    if run.selection.front is None:
-        return None
-    leaders = run.population[run.population.order()[:8]]
-    others = leaders[np.isfinite(leaders.values)].outputs.get("objectives", np.empty(0))
-    return FrontSurvey.of(run.selection.front, others)
-
-
-def _keep_best(run: Run, evaluated: Population) -> None:
-    joined = evaluated.join(run.population)
-    run.population = joined[joined.order()[: max(run.size, _MEMBERS)]]
+    return run.selection.front
 
 
 def _seek_feasible(run: Run) -> Batch:
     """Return trials of DE/rand/1/bin with bases from the less infeasible half."""
     rng, points = run.rng, run.population.points[run.population.order()]
-    count = run.room * max(1, len(points) // run.room)
+    count = batch_size(run, 0, len(points))
     bases = points[draw_below(rng, (len(points) + 1) // 2, count)]
     a, b, targets = points[draw_below(rng, len(points), 3 * count).reshape(3, count)]
     mutants = bases + rng.uniform(0.5, 1, (count, 1)) * (a - b)

@@ -16,7 +16,6 @@ from skde.numerics.fronts import contributions
 _FEW = 4  # points, whose range says little of the objectives' scales
 _END_SHARE = 0.03  # of the parents, at least, for the best point in each objective
 _FAR = 1e9
-ALPHA = 0.5
 
 
 @stored
@@ -29,18 +28,26 @@ class FrontSurvey:
     span: Floats
 
     @classmethod
-    def of(cls, front: Population, others: Floats) -> FrontSurvey:
-        """`others` are the objectives of good points, for when the front has hardly any range."""
+    def of(cls, front: Population, members: Population) -> FrontSurvey:
+        """The best `members` set the scale where the front has hardly any range."""
         columns = np.ascontiguousarray(front.outputs["objectives"].T)
         span = np.ptp(columns, axis=1)
-        if len(others):
-            wider = np.maximum(span, np.ptp(others, axis=0))
+        if len(front) < _FEW or not span.all():
+            leaders = members[members.order()[: 2 * _FEW]]
+            joined = front.join(leaders[np.isfinite(leaders.values)])
+            wider = np.ptp(joined.outputs["objectives"], axis=0)
             span = wider if len(front) < _FEW else np.where(span > 0, span, wider)
         return cls(front, columns.min(axis=1), np.where(span > 0, span, 1.0))
 
     @cached_property
     def unit(self) -> Floats:
         return self.scale(self.front.outputs["objectives"])
+
+    @cached_property
+    def _line(self) -> tuple[Indices, Floats]:
+        places = self.unit[:, 0] - self.unit[:, 1]
+        order = places.argsort()
+        return order, places[order]
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -62,19 +69,25 @@ class FrontSurvey:
     def neighbours(self, rows: Indices, count: int) -> Indices:
         """Return the nearest other rows of the front for each of `rows`, the nearest first."""
         near = self._nearest(self.unit[rows], count + 1)
-        return near[:, 1:] if len(self.front) > 1 else near
+        gaps = sum(np.abs(known[near] - known[rows, None]) for known in self.unit.T)
+        return np.take_along_axis(near, np.argsort(gaps, axis=1)[:, len(self.front) > 1 :], axis=1)
 
     def draw_parents(self, rng: Generator, count: int) -> Indices:
         """Favour the points that stand alone, and the ends."""
-        weights = contributions(self.unit) ** ALPHA + 1e-300
+        weights = np.sqrt(contributions(self.unit)) + 1e-300
         weights /= weights.sum()
         ends = self.unit.argmin(axis=0)
         weights[ends] = np.maximum(weights[ends], _END_SHARE)
         return draw_weighted(rng, weights, count)
 
     def _nearest(self, unit: Floats, count: int) -> Indices:
-        near = self._tree.query(_across(unit), min(count, len(self.front)))[1]
-        return np.asarray(near.reshape(len(unit), -1))
+        """Return the rows of the part of the front that each point faces along the diagonal."""
+        count = min(count, len(self.front))
+        if unit.shape[1] > 2:
+            return np.asarray(self._tree.query(_across(unit), count)[1].reshape(len(unit), -1))
+        order, places = self._line
+        first = places.searchsorted(unit[:, 0] - unit[:, 1]) - count // 2
+        return np.asarray(order[first.clip(0, len(order) - count)[:, None] + np.arange(count)])
 
 
 def draw_weighted(rng: Generator, weights: Floats, count: int) -> Indices:
@@ -83,5 +96,4 @@ def draw_weighted(rng: Generator, weights: Floats, count: int) -> Indices:
 
 
 def _across(unit: Floats) -> Floats:
-    """Project along the diagonal, so that a point lands by the part of the front that it faces."""
-    return unit[:, 1:] - unit[:, :1] if unit.shape[1] == 2 else unit - unit.mean(axis=1)[:, None]
+    return unit - unit.mean(axis=1, keepdims=True)
