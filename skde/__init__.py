@@ -13,11 +13,13 @@ from skde.solver._front import pareto_front
 if TYPE_CHECKING:
     from skde.tuning.optuna._sampler import DESampler
     from skde.tuning.sklearn._search_cv import DESearchCV
+    from skde.tuning.sklearn.halving._search_cv import HalvingDESearchCV
 
 __version__ = "0.1.0"
 __all__ = [
     "DESampler",
     "DESearchCV",
+    "HalvingDESearchCV",
     "Optimizer",
     "differential_evolution",
     "dn_dade",
@@ -31,7 +33,11 @@ __all__ = [
 ]
 
 # Loaded on first use, since each takes its host's time to import.
-_LAZY = {"DESampler": "skde.tuning.optuna._sampler", "DESearchCV": "skde.tuning.sklearn._search_cv"}
+_LAZY = {
+    "DESampler": "skde.tuning.optuna._sampler",
+    "DESearchCV": "skde.tuning.sklearn._search_cv",
+    "HalvingDESearchCV": "skde.tuning.sklearn.halving._search_cv",
+}
 
 forward_old_paths()
 
