@@ -133,7 +133,7 @@ def test_the_whole_budget_can_be_out_at_once(strategy):
     assert optimizer.done and optimizer.result.fun == bowl(points).min()
 
 
-@pytest.mark.parametrize("kind", ["front"])
+@pytest.mark.parametrize("kind", ["plain", "constrained", "residuals", "front"])
 def test_auto_fills_every_batch(kind):
     options, evaluate = KINDS[kind]
     optimizer, sizes = Optimizer(BOX, maxfev=500, batch_size=24, rng=0, **options), []

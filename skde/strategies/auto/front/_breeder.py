@@ -24,7 +24,7 @@ _WINNERS, _MOVES = 300, 12
 
 def batch_size(run: Run, tried: int, least: int) -> int:
     """Small batches learn fastest, and large ones take the least time for each point."""
-    wanted = max(least, int(min(tried / 12, 5 * tried**0.5, _LARGEST_BATCH)))
+    wanted = max(least, int(min(tried / 10, 5 * tried**0.5, _LARGEST_BATCH)))
     return run.room * max(1, wanted // run.room)
 
 
@@ -127,7 +127,8 @@ class Breeder:
             leads[stale] = -np.inf
             picks = np.arange(count) * each + leads.reshape(count, each).argmax(axis=1)
             points, stale = points[picks], stale[picks]
-        _shake(run, points, np.flatnonzero(stale))
+        if stale.any():
+            _shake(run, points, np.flatnonzero(stale))
         return box.clip(points)
 
 

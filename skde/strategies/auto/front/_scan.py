@@ -22,7 +22,7 @@ MOST_SCANNED = 300  # variables
 class FrontScan:
     """Moves each variable of one point over its whole range, and then joins the best values.
 
-    A variable drops out if the first round shows no second valley. Later rounds halve the gaps
+    A variable drops out if the even rounds show no second valley. Later rounds halve the gaps
     in which a lower value would take the least curvature, as in STEP.
 
     Attributes
@@ -73,13 +73,18 @@ class FrontScan:
         if self.round < len(_ROUNDS):
             self.places = np.vstack([self.places, self._next_places(box)])
             self.rises = np.vstack([self.rises, rises.reshape(-1, len(self.columns))])
-        if self.round == 0:
-            slopes = np.diff(np.take_along_axis(self.rises, self.places.argsort(0), 0), axis=0)
-            bumpy = (np.logical_or.accumulate(slopes > 0) & (slopes < 0)).any(axis=0)
-            self.columns = self.columns[bumpy]
-            self.places, self.rises = self.places[:, bumpy], self.rises[:, bumpy]
+        if self.round < 2:
+            self._drop_smooth()
         self.round, self.waiting = self.round + 1, False
         return self.round > len(_ROUNDS) and bool(rises[0] < -_WORTHWHILE)
+
+    def _drop_smooth(self) -> None:
+        slopes = np.diff(np.take_along_axis(self.rises, self.places.argsort(0), 0), axis=0)
+        bumpy = (np.logical_or.accumulate(slopes > 0) & (slopes < 0)).any(axis=0)
+        # The first round's few points often miss the valleys, so many finds earn all a second look.
+        if self.round or bumpy.mean() < 0.25:
+            self.columns = self.columns[bumpy]
+            self.places, self.rises = self.places[:, bumpy], self.rises[:, bumpy]
 
     def _next_places(self, box: Box) -> Floats:
         count, lower, upper = _ROUNDS[self.round], box.lower[self.columns], box.upper[self.columns]

@@ -14,7 +14,7 @@ from ._survey import FrontSurvey
 _STALLED = 0.01  # a gain in hypervolume, while the points tried grow by `_GROWTH`
 _GROWTH = 1.4
 _SHARE = 0.5  # of the points, while the main search is stalled
-_SMALLEST_BATCH = 100  # wider than the main search began, and so less greedy
+_SMALLEST_BATCH = 130  # wider than the main search began, and so less greedy
 
 
 @stored

@@ -64,5 +64,5 @@ def promise(
 def _predict(surrogate: Surrogate, parents: Floats, known: Floats, candidates: Floats) -> Floats:
     """Predict the change from the parent, whose own outputs are known."""
     count, predicted = len(parents), surrogate.predict(np.vstack([parents, candidates]))
-    errors = np.nan_to_num(known - predicted[:count]).repeat(len(candidates) // count, axis=0)
+    errors = (known - predicted[:count]).repeat(len(candidates) // count, axis=0)
     return np.fmax(np.fmin(predicted[count:] + errors, 1e100), -1e100)

@@ -16,7 +16,7 @@ from ._scan import MOST_SCANNED, POINTS_EACH, FrontScan
 from ._scouts import Scouting
 from ._survey import FrontSurvey
 
-_SMALLEST_BATCH = 10
+_SMALLEST_BATCH = 12
 
 
 @dataclass(frozen=True, kw_only=True)

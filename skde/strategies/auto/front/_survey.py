@@ -62,7 +62,7 @@ class FrontSurvey:
 
         This additive epsilon indicator is negative for a row that is dominated already.
         """
-        near = self._nearest(unit, 2 if unit.shape[1] == 2 else 6).T
+        near = self._nearest(unit, 2 if unit.shape[1] == 2 else 5).T
         margins = [known[near] - value for known, value in zip(self.unit.T, unit.T)]
         return np.asarray(np.max(margins, axis=0).min(axis=0))
 
