@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -133,7 +133,7 @@ def _job(problem: Problem, case: Case, entry: Algorithm, run: int, seed: int, sh
         options["maxiter"] = math.ceil(share * case.generations)
     solver = Solver(entry.solver.strategy, **options)
     job = Job(problem, entry.label, solver, run, seed, evaluations, TO_BUDGET)
-    extra = {}
+    extra: dict[str, Any] = {"noisy": False}  # no paper repeats a point, even under noise
     if case.start_range is not None:
         shape = solver.options["population_size"], problem.dimension
         extra["init"] = np.random.default_rng([job.seed, 2]).uniform(*case.start_range, shape)
