@@ -33,7 +33,7 @@ def test_bad_arguments_are_named(changes):
         measure_workers(**changes)
 
 
-@pytest.mark.parametrize("name", ["g06", "zdt1", "svm-digits"])
+@pytest.mark.parametrize("name", ["g06", "zdt1", "noisy_quartic"])
 def test_a_problem_without_a_plain_target_is_refused(name):
     with pytest.raises(ValueError, match="cannot be timed"):
         measure_workers(2, name)

@@ -5,6 +5,15 @@ from skde.benchmark import Results, reproduce
 
 FUNCTIONS = {"nmside": 11, "mde": 18, "dn_dade": 14, "mpdlsde": 5, "ede": 13}
 RIVALS_WE_LACK = {"jdDE", "RMDE", "HSDE", "DEahcSPX", "ADE", "ACDE"}
+ONE_CELL = {"functions": ["f3"], "algorithms": ["NMSIDE"], "shifted": "none", "pictures": False}
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """One real run provides the settings under which chosen errors are stored."""
+    folder = tmp_path_factory.mktemp("nmside")
+    reproduce("nmside", folder, runs=1, **ONE_CELL)
+    return read_rows(folder / "runs.csv")[0]
 
 
 def glance(paper, **options):
@@ -73,14 +82,10 @@ def test_mde_as_printed_needs_the_optimum_at_the_origin():
         ([0] * 9 + [1], "unclear"),
     ],
 )
-def test_verdicts_against_a_published_mean_of_2e_11(tmp_path, errors, verdict):
-    """One real run provides the settings under which the chosen errors are stored."""
-    options = {"functions": ["f3"], "algorithms": ["NMSIDE"], "shifted": "none", "pictures": False}
-    reproduce("nmside", tmp_path, runs=1, **options)
-    (stored,) = read_rows(tmp_path / "runs.csv")
+def test_verdicts_against_a_published_mean_of_2e_11(tmp_path, stored, errors, verdict):
     rows = [stored | {"run": run, "value": error} for run, error in enumerate(errors)]
     write_rows(tmp_path / "runs.csv", rows)
-    table = reproduce("nmside", tmp_path, runs=len(errors), **options)["comparison"]
+    table = reproduce("nmside", tmp_path, runs=len(errors), **ONE_CELL)["comparison"]
     assert row_of(table, "f3", "NMSIDE")["verdict"] == verdict
 
 
