@@ -12,7 +12,7 @@ from skde.engine._tickets import STRAY, Tickets
 from skde.engine.space import Archive, MixedBox, Point
 from skde.numerics import Floats
 
-from ._results import Result, Results, scored, selection_for
+from ._results import Result, TrialResults, scored, selection_for
 from ._settings import Method
 
 _LEADERS = 256  # results that stay in the running for `best`
@@ -22,7 +22,7 @@ _LEADERS_RENEWED_EVERY = 64
 class Adviser:
     """Its answers depend on the results alone, so a new one carries on where another left off."""
 
-    def __init__(self, results: Results, method: Method, budget: int | None = None) -> None:
+    def __init__(self, results: TrialResults, method: Method, budget: int | None = None) -> None:
         self._results, self._strategy, self._budget = results, method.screened, budget
         usual = self._strategy.default_size(1)
         size = usual if budget is None else min(usual, budget // 2)

@@ -43,7 +43,7 @@ class Result:
         return any(map(math.isnan, self.losses))
 
 
-class Results(list[Result]):
+class TrialResults(list[Result]):
     """Results in order of arrival. `by_key` has the first one of each point."""
 
     def __init__(self, objectives: int) -> None:

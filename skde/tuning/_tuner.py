@@ -11,7 +11,7 @@ from skde.engine import Strategy
 from skde.engine.space import MixedBox, Point, point_key
 
 from ._adviser import Adviser
-from ._results import Result, Results
+from ._results import Result, TrialResults
 from ._settings import Method
 from ._strategy_run import Opening, StrategyRun
 
@@ -48,7 +48,7 @@ class Tuner:
         self._box, self._budget, self._batch_size = box, budget, batch_size
         self._method = Method(strategy, population_size, n_startup_trials)
         self._rng = np.random.default_rng(seed)
-        self._results = Results(objectives)
+        self._results = TrialResults(objectives)
         self._adviser = Adviser(self._results, self._method, budget)
         self._pending: dict[int, Any] = {}
         self._foreign: list[Result] = []

@@ -29,8 +29,13 @@ def strategy(request):
     return request.param
 
 
+def brief(strategy, points):
+    """A point of `screened` costs a hundred times that of the others."""
+    return points // 5 if strategy.name == "screened" else points
+
+
 def small(strategy, bounds=CUBE, **options):
-    options = {"maxfev": 400, "population_size": 12, "tol": -1, "rng": 0} | options
+    options = {"maxfev": brief(strategy, 400), "population_size": 12, "tol": -1, "rng": 0} | options
     return Optimizer(bounds, strategy, **options)
 
 
@@ -59,7 +64,9 @@ def test_the_budget_is_spent_exactly_and_the_best_point_is_returned(strategy, bu
 
 
 def test_a_seed_fixes_the_run(strategy):
-    first, again, other = (run(small(strategy, rng=seed, maxfev=200), bowl) for seed in (1, 1, 2))
+    first, again, other = (
+        run(small(strategy, rng=seed, maxfev=brief(strategy, 200)), bowl) for seed in (1, 1, 2)
+    )
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
 
@@ -161,7 +168,13 @@ def test_an_offered_point_joins_the_population(strategy):
 @pytest.mark.parametrize("integrality", [False, True])
 def test_a_run_restored_at_random_moments_is_identical(strategy, integrality):
     def fresh():
-        return small(strategy, [(-30, 30)] * 3, integrality=integrality, maxfev=300, maxiter=25)
+        return small(
+            strategy,
+            [(-30, 30)] * 3,
+            integrality=integrality,
+            maxfev=brief(strategy, 300),
+            maxiter=25,
+        )
 
     def trace(restore_chance):
         moments, optimizer, asked = np.random.default_rng(1), fresh(), []

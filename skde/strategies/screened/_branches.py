@@ -73,7 +73,7 @@ def choose_branch(run: Run, pool: Pool, out: Floats) -> Branch:
         losses[rows] = _bounded(np.where(ranked.violations == 0, ranked.values, np.inf))
         required = _most_deserving([required, *rivals], had, losses, ~np.isnan(out))
 
-    inside = (had >= required).all(axis=1)
+    inside = np.asarray((had >= required).all(axis=1))
     if not inside.any():
         return Branch(required, np.ones(box.dimension, bool), rows[:0], rows[:0])
     head = had[rows[inside[rows]][0]]
@@ -90,7 +90,7 @@ def _most_deserving(branches: list[Mask], had: Mask, losses: Floats, out: Mask) 
     """
 
     def holders(active: Mask) -> list[Mask]:
-        others = [active[:, branch].all(axis=1) for branch in branches[1:]]
+        others = [active[:, branch.argmax()] for branch in branches[1:]]
         return [~np.any(others, axis=0), *others]
 
     sizes = [max(2, had[losses.argmin()].sum()), *(1 + branch.sum() for branch in branches[1:])]

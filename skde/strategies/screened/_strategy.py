@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import ClassVar
 
 import numpy as np
@@ -69,7 +70,7 @@ class Screened(Strategy):
                 if len(points) and run.archive is not None and not run.selection.noisy:
                     points = points[run.archive.new_rows(points, out)]
                 if len(points):
-                    return Batch(points[:1], sum(MUTATION) / 2, sum(RECOMBINATION) / 2)
+                    return Batch(points[:1], F=fmean(MUTATION), CR=fmean(RECOMBINATION))
         return None
 
     def absorb(self, run: Run, foreign: Population) -> None:

@@ -19,8 +19,9 @@ _LONGEST_REVISIT = 0.5
 
 def stratified(rng: Generator, earlier: Floats, size: int) -> Floats:
     """Return the next row of a Latin hypercube of `size` rows, whatever the earlier ones are."""
-    strata = np.floor(earlier * size)
-    counts = (strata[:, :, None] == np.arange(size)).sum(axis=0)
+    rows, columns = np.nonzero((earlier >= 0) & (earlier < 1))
+    counts = np.zeros((earlier.shape[1], size))
+    np.add.at(counts, (columns, (earlier[rows, columns] * size).astype(int)), 1)
     emptiest = np.argmin(counts + rng.random(counts.shape), axis=1)
     return ((emptiest + rng.random(len(emptiest))) / size)[None]
 

@@ -88,6 +88,7 @@ class SharedRun:
         """Return the name under which runs of this strategy on this space are stored."""
         method, space = self._method, sorted(distributions.items())
         more = [method.population_size, self._view.reader.constrained_from]
+        # Version 0.1.0 named its runs by the strategy's repr.
         first_form = f"({released_repr(method.strategy)}, {self._budget}, {space})"
         problem = f"{name_hash(without_addresses(first_form)):x}"
         if any(more) or self._current(problem) is None:

@@ -78,8 +78,7 @@ def read_constraints(trial: FrozenTrial) -> list[float]:
 def write_constraints(study: Study, trial: FrozenTrial, values: Sequence[float]) -> None:
     """Store constraint values in the form that this version of Optuna prefers."""
     attributes: dict[str, Any] = {_CONSTRAINTS: values}
-    # A retry inherits the attributes of its original, and both forms in one trial would clash.
-    if hasattr(trial, "set_constraint") and _CONSTRAINTS not in trial.system_attrs:
+    if hasattr(trial, "set_constraint"):
         attributes = {f"{_CONSTRAINTS}:{index}": value for index, value in enumerate(values)}
     for key, value in attributes.items():
         study._storage.set_trial_system_attr(trial._trial_id, key, value)

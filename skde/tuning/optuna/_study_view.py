@@ -8,7 +8,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from skde.engine.space import Condition, MixedBox, point_key
 from skde.tuning._distributions import from_optuna
-from skde.tuning._results import Result, Results
+from skde.tuning._results import Result, TrialResults
 
 from ._conditions import ConditionLearner
 from ._storage import Note, claimed_keys, read_note
@@ -83,7 +83,7 @@ class StudyView:
 
     def __init__(self, reader: TrialReader) -> None:
         self.reader = reader
-        self.results = Results(len(reader.signs))
+        self.results = TrialResults(len(reader.signs))
         self.by_number: dict[int, Result] = {}
         self.slots: dict[int, Result] = {}
         self.offers: dict[int, list[int]] = {}

@@ -11,6 +11,8 @@ from skde.tuning._results import Result
 
 from ._storage import read_constraints
 
+_CONSTRAINED_IN_A_ROW = 3
+
 ConstraintsFunction = Callable[[FrozenTrial], Sequence[float]]
 
 
@@ -23,7 +25,7 @@ class TrialReader:
     signs : list of int
         What turns each objective into a loss.
     constrained_from : int
-        The first trial with constraints, if complete trials before it have none; otherwise 0.
+        The trial at which the objective gained its constraints, or 0.
     """
 
     signs: list[int]
@@ -31,23 +33,25 @@ class TrialReader:
     constrained_from: int = 0
 
     def __post_init__(self) -> None:
-        self._unconstrained = self._constrained = False
-        self._first: int | None = None
+        self._unconstrained = self._decided = False
+        self._streak: list[int] = []
 
     def gains_constraints(self, trials: Sequence[FrozenTrial]) -> bool:
-        """Look ahead at trials, and say whether they show that earlier ones lack constraints."""
-        if self._constrained:
-            return False
-        complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
-        for trial in complete:
+        """Look ahead at trials, and say whether they show that earlier ones lack constraints.
+
+        An objective may also report only violations, and is then feasible wherever it is silent.
+        """
+        for trial in trials:
+            if self._decided or trial.state != TrialState.COMPLETE:
+                continue
             if not read_constraints(trial):
-                self._unconstrained = True
-            elif self._first is None:
-                self._first = trial.number if self._unconstrained else 0
-            # An objective that reports only violations is feasible wherever it is silent.
-            if min(read_constraints(trial), default=1) <= 0:
-                self._constrained, self.constrained_from = True, self._first or 0
-                return bool(self.constrained_from)
+                self._unconstrained, self._decided = True, bool(self._streak)
+                continue
+            self._streak.append(trial.number)
+            self._decided = not self._unconstrained or len(self._streak) == _CONSTRAINED_IN_A_ROW
+            if self._decided and self._unconstrained:
+                self.constrained_from = min(self._streak)
+                return True
         return False
 
     def result(self, trial: FrozenTrial, point: Point) -> Result | None:
