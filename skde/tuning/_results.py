@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Result:
         The host's number for it.
     losses : tuple of float
         One for each objective; NaN if it failed.
+    constraints : sequence of float
+        0 or less is satisfied.
     pruned_at : float
         The step at which it was cut short, which its loss is of; NaN if it ran to its end.
     """
@@ -35,12 +38,18 @@ class Result:
     number: int
     point: Point
     losses: tuple[float, ...]
-    violation: float = 0.0
+    constraints: Sequence[float] = ()
     pruned_at: float = math.nan
 
     @property
     def failed(self) -> bool:
         return any(map(math.isnan, self.losses))
+
+    @cached_property
+    def violation(self) -> float:
+        if self.failed or any(map(math.isnan, self.constraints)):
+            return math.inf
+        return sum((max(value, 0) for value in self.constraints), 0.0)
 
 
 class TrialResults(list[Result]):
@@ -65,10 +74,15 @@ def selection_for(objectives: int) -> Selection:
 def scored(points: Floats, results: Sequence[Result]) -> Population:
     """Return results as the engine takes them."""
     losses = np.maximum([result.losses for result in results], -_LARGEST_LOSS)
-    violations = np.array([math.inf if each.failed else each.violation for each in results])
     if losses.shape[1] > 1:
-        scores = make_scores(total("objectives", losses), violations)
-        return Population(points, scores, {"objectives": losses})
-    steps = np.array([result.pruned_at for result in results])
-    scores = make_scores(np.where(np.isnan(steps), losses[:, 0], np.inf), violations)
-    return Population(points, scores, {"pruned": np.column_stack([steps, losses])})
+        values, outputs = total("objectives", losses), {"objectives": losses}
+    else:
+        steps = np.array([result.pruned_at for result in results])
+        values = np.where(np.isnan(steps), losses[:, 0], np.inf)
+        outputs = {"pruned": np.column_stack([steps, losses])}
+    if any(result.constraints for result in results):
+        # Only the largest, since their number may differ from trial to trial.
+        largest = [[max(result.constraints, default=math.nan)] for result in results]
+        outputs["constraints"] = np.array(largest, dtype=float)
+    violations = np.array([result.violation for result in results])
+    return Population(points, make_scores(values, violations), outputs)

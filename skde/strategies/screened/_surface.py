@@ -58,6 +58,8 @@ def surface_minimum(box: Box, surrogate: Surrogate, best: Floats) -> Floats | No
         return None
     position = best.copy()
     position[moving] += step * scale
+    if surrogate.violations(position[None])[0]:
+        return None
     plausible = np.quantile(surrogate.targets[:, 0], _PLAUSIBLE_SHARE)
     return position[None] if surrogate.hopes(position[None])[0, 0] < plausible else None
 

@@ -1,4 +1,4 @@
-"""Judges trial vectors by a Gaussian process for each objective."""
+"""Judges trial vectors by a Gaussian process for each objective, and one for the constraints."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from skde.engine import Box, Population, Run, stored
+from skde.engine import Population, Run, stored
 from skde.numerics import Floats, Indices
 from skde.numerics.process import GaussianProcess, Observations
 
 from ._pool import Pool
-from ._targets import doubts, losses, targets
+from ._targets import infeasible, losses, margins, targets
 
 _FITTED_AT_EACH, _MOST_BETWEEN_FITS = 8, 32  # in results
 _FITS_KEPT = 16
@@ -54,14 +54,16 @@ class Surrogate:
     def __init__(self, run: Run, pool: Pool, rows: Indices) -> None:
         self.window = window = pool.window(run, rows)
         self.losses = losses(window)
-        fit = _recent_fit(run, pool, rows, self.losses.shape[1])
-        self._axes = _Axes(run.box, window.points, fit.zoom)
-        seen = self._axes.observations(window, self.losses)
-        self.targets = np.column_stack([each.values for each in seen])
+        constrained = bool(infeasible(window).any())
+        fit = _recent_fit(run, pool, rows, self.losses.shape[1], constrained)
+        self._axes = _Axes(window.points, fit.zoom)
+        seen = _observations(run, self._axes, window, constrained)
         self.processes = [GaussianProcess(*pair) for pair in zip(seen, fit.hyperparameters)]
-        self._reached = self.targets[~np.isnan(self.losses[:, 0])]
+        self._margin = self.processes.pop() if constrained else None
+        self.targets = np.column_stack([each.values for each in seen[: len(self.processes)]])
+        self._reached = self.targets[~np.isnan(self.losses[:, 0]) & (window.violations == 0)]
         self._exploration = float(np.interp(len(rows), _EXPLORATION_AFTER, _EXPLORATION))
-        if len(seen) > 1:
+        if len(self.processes) > 1:
             self._exploration *= _FRONT_EXPLORATION
         noise = min(process.noise for process in self.processes)
         self.noisy = noise > _NOISE[0]
@@ -74,7 +76,7 @@ class Surrogate:
         denoised = self.processes[0].denoised()[0]
         # The best result may be luck, or else the one sign of a narrow well.
         denoised[0] = min(denoised[0], np.partition(denoised, 1)[1])
-        return self.window.points[denoised.argsort(kind="stable")]
+        return self.window.points[np.lexsort([denoised, self.window.violations])]
 
     def expect(self, positions: Floats) -> None:
         """Take note of points under evaluation, so that their neighbours lose their appeal."""
@@ -89,18 +91,26 @@ class Surrogate:
         predictions = (process.predict(features) for process in self.processes)
         return np.column_stack([mean - self._exploration * spread for mean, spread in predictions])
 
+    def violations(self, positions: Floats) -> Floats:
+        """Return how far beyond the constraints each position is expected to be, or 0."""
+        if self._margin is None:
+            return np.zeros(len(positions))
+        return np.maximum(self._margin.predict(self._axes.features(positions))[0], 0)
+
     def order(self, rng: Generator, positions: Floats) -> Indices:
         """Return the rows from the most promising to the least."""
         hopes = self.hopes(positions)
         if len(self.processes) == 1 or not len(self._reached):
-            return hopes.sum(axis=1).argsort(kind="stable")
-        return _by_hypervolume(rng, hopes, self._reached, self.targets.max(axis=0))
+            keys = [hopes.sum(axis=1)]
+        else:
+            keys = _by_hypervolume(rng, hopes, self._reached, self.targets.max(axis=0))
+        return np.lexsort([*keys, self.violations(positions)])
 
 
-def _by_hypervolume(rng: Generator, hopes: Floats, reached: Floats, worst: Floats) -> Indices:
-    """Order rows by the volume that they would add, measured along rays from the worst corner.
+def _by_hypervolume(rng: Generator, hopes: Floats, reached: Floats, worst: Floats) -> list[Floats]:
+    """Return keys to sort by: the volume that each row would add, and else how near it comes.
 
-    The cost is linear in the number of objectives (Golovin and Zhang, 2020).
+    Both are measured along random rays from the worst corner, at a cost linear in the objectives.
     """
     objectives = len(worst)
     directions = np.abs(rng.standard_normal((objectives, _DIRECTIONS))) + 1e-9
@@ -113,47 +123,53 @@ def _by_hypervolume(rng: Generator, hopes: Floats, reached: Floats, worst: Float
 
     front, hoped = np.maximum(lengths(reached).max(axis=0), 0), lengths(hopes)
     gains = (np.maximum(hoped, front) ** objectives - front**objectives).sum(axis=1)
-    return np.lexsort([(front - hoped).min(axis=1), -gains])
+    return [(front - hoped).min(axis=1), -gains]
 
 
 class _Axes:
     """The coordinates of a model: centred on the best point, and without unused variables."""
 
-    def __init__(self, box: Box, ranked: Floats, zoom: Floats) -> None:
-        self._ordered, self._zoom = box.ordered, zoom
+    def __init__(self, ranked: Floats, zoom: Floats) -> None:
+        self._zoom = zoom
         self._centre = np.where(np.isnan(ranked[0]), 0.5, ranked[0])
 
     def features(self, positions: Floats) -> Floats:
         # Inactive variables sit at the middle; their parents already tell the branches apart.
         return (np.where(np.isnan(positions), 0.5, positions) - self._centre) * self._zoom
 
-    def observations(self, window: Population, losses: Floats) -> list[Observations]:
-        points, doubt = self.features(window.points), doubts(window)
-        return [
-            Observations(points, targets(window, loss) - _PESSIMISM, doubt, self._ordered)
-            for loss in losses.T
-        ]
+
+def _observations(
+    run: Run, axes: _Axes, window: Population, constrained: bool
+) -> list[Observations]:
+    pairs = [targets(window, loss) for loss in losses(window).T]
+    pairs = [(values - _PESSIMISM, doubt) for values, doubt in pairs]
+    if constrained:
+        pairs.append(margins(run, window))
+    points = axes.features(window.points)
+    return [Observations(points, *pair, run.box.ordered) for pair in pairs]
 
 
-def _recent_fit(run: Run, pool: Pool, rows: Indices, objectives: int) -> ProcessFit:
+def _recent_fit(
+    run: Run, pool: Pool, rows: Indices, objectives: int, constrained: bool
+) -> ProcessFit:
     """Return the fit to all but the last few rows, which several trials then share."""
     interval = min(1 << max(1, len(rows).bit_length() - 3), _MOST_BETWEEN_FITS)
     rows = rows[: max(len(rows) - len(rows) % interval, _FITTED_AT_EACH)]
     serials = pool.serials[rows]
-    key = f"{len(rows)} {serials.sum()} {serials[-1]} {objectives}"
+    key = f"{len(rows)} {serials.sum()} {serials[-1]} {objectives} {constrained}"
     fits: dict[str, ProcessFit] = run.memory.fits
     if key not in fits:
         if len(fits) >= _FITS_KEPT:
             del fits[next(iter(fits))]
-        fits[key] = _fit(run.box, pool.window(run, rows))
+        fits[key] = _fit(run, pool.window(run, rows), constrained)
     return fits[key]
 
 
-def _fit(box: Box, window: Population) -> ProcessFit:
+def _fit(run: Run, window: Population, constrained: bool) -> ProcessFit:
     # As the better points gather, distances are measured against their spread.
     spread = np.array([_spread(column[~np.isnan(column)]) for column in window.points.T])
-    zoom = np.maximum(_SPREAD / np.maximum(spread, np.maximum(1 / box.levels, 1e-9)), 1)
-    seen = _Axes(box, window.points, zoom).observations(window, losses(window))
+    zoom = np.maximum(_SPREAD / np.maximum(spread, np.maximum(1 / run.box.levels, 1e-9)), 1)
+    seen = _observations(run, _Axes(window.points, zoom), window, constrained)
     return ProcessFit(zoom, [each.fit() for each in seen])
 
 

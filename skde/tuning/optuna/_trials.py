@@ -62,16 +62,15 @@ class TrialReader:
         constraints = self._constraints(trial)
         if constraints is None:
             return None
-        violation = sum(math.inf if math.isnan(value) else max(value, 0) for value in constraints)
         if trial.state == TrialState.COMPLETE:
             losses = tuple(sign * value for sign, value in zip(self.signs, trial.values or ()))
-            return Result(trial.number, point, losses, violation)
+            return Result(trial.number, point, losses, constraints)
         if len(self.signs) > 1:  # such a trial cannot report values before it is pruned
             return failure
         step = trial.last_step
         loss = math.nan if step is None else self.signs[0] * trial.intermediate_values[step]
         loss = math.inf if math.isnan(loss) else loss
-        return Result(trial.number, point, (loss,), violation, -1 if step is None else step)
+        return Result(trial.number, point, (loss,), constraints, -1 if step is None else step)
 
     def _constraints(self, trial: FrozenTrial) -> list[float] | None:
         stored = read_constraints(trial)

@@ -83,7 +83,7 @@ def test_the_checkpoint_does_not_grow_with_the_model(tmp_path):
 
 
 def test_the_benchmark_module_runs_it():
-    (run,) = compare(["sphere"], ["screened"], dimensions=[3], budget=30, runs=1).runs
+    (run,) = compare(["sphere"], ["screened"], dimension=3, budget=30, runs=1).runs
     assert run.errors_at([30])[0] < 1e-3
 
 
@@ -107,6 +107,8 @@ def test_asynchronous_workers():
 
 
 def test_a_front():
-    front = skde.pareto_front(lambda x: (cone(x), cone(-x)), BOX, strategy="screened", maxfev=40, rng=0)
+    front = skde.pareto_front(
+        lambda x: (cone(x), cone(-x)), BOX, strategy="screened", maxfev=40, rng=0
+    )
     assert len(front.fun) > 5
     assert np.median(front.fun.sum(axis=1)) < 6.5  # the least is 6
