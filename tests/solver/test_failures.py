@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint, minimize, rosen
 from support.longruns import (
     ALL_STRATEGIES,
+    KINDS,
     SHELL,
     Recorder,
     assert_same,
@@ -19,7 +20,7 @@ from support.solver import bowl
 from skde.strategies import JDE
 
 
-@pytest.mark.parametrize("strategy", ALL_STRATEGIES)
+@pytest.mark.parametrize("strategy", KINDS)
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, ValueError])
 def test_an_exception_late_in_the_run_propagates_with_the_best_so_far(strategy, kind):
     error, late = kind("boom"), int(0.9 * solve(strategy=strategy, maxiter=4).nfev)
@@ -61,7 +62,7 @@ def test_an_exception_that_takes_no_attributes_propagates():
 
 def test_an_exception_in_a_callback_or_a_constraint_carries_the_result():
     with pytest.raises(ZeroDivisionError) as caught:
-        solve(callback=lambda x, convergence: 1 / 0)
+        solve(callback=lambda x, convergence: 1 / 0, noisy=False)
     assert caught.value.skde_result.nfev == 24
     with pytest.raises(OSError) as caught:
         solve(constraints=NonlinearConstraint(Recorder(squared_length, 30, OSError), 0, 25))
@@ -107,13 +108,13 @@ def default_sigint():
 
 
 def test_ctrl_c_inside_the_strategy_waits_for_a_consistent_state(tmp_path, default_sigint):
-    options = {"strategy": Signalling(), "checkpoint": tmp_path / "run"}
+    options = {"strategy": Signalling(), "checkpoint": tmp_path / "run", "noisy": False}
     SIGNALS_DUE.append(3)
     with pytest.raises(KeyboardInterrupt):
         solve(Recorder(), **options)
     rest = Recorder()
     result = solve(rest, **options)
-    assert_same(result, solve(strategy=Signalling()))
+    assert_same(result, solve(strategy=Signalling(), noisy=False))
     assert len(rest.values) == result.nfev - 5 * 12
 
 

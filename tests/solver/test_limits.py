@@ -52,14 +52,14 @@ def test_max_time_ends_a_run_within_a_batch(strategy):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_max_time_ends_the_polish(vectorized):
-    objective = Recorder(rosen)
+    objective, calls_before = Recorder(rosen), []
 
     def slow_down(x, convergence):
         objective.pause = 0.6
+        calls_before.append(len(objective.values))
 
     result = solve(objective, maxiter=1, callback=slow_down, max_time=0.5, vectorized=vectorized)
-    assert result.npoints <= 25
-    assert result.nfev == len(objective.values)
+    assert result.nfev == len(objective.values) == calls_before[0] + 1
     assert result.message == TIME_IS_UP
 
 

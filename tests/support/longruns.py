@@ -13,7 +13,8 @@ import skde
 
 BOX = [(-5, 5)] * 3
 SAMPLES = Path(__file__).parents[1] / "samples"
-ALL_STRATEGIES = skde.strategies.names()
+# screened takes milliseconds a point, so it has short runs of its own.
+ALL_STRATEGIES = [name for name in skde.strategies.names() if name != "screened"]
 # One of each way to shape batches: restarts, point by point, phases, local search, shrinking.
 KINDS = ["auto", "best1bin", "ede", "mpdlsde", "lshade"]
 SHORT = {"strategy": "jde", "population_size": 12, "maxiter": 12, "rng": 0}

@@ -86,7 +86,8 @@ class Outputs:
         if self.limits is not None and self.sizes[0] is not None:
             outputs["constraints"] = np.hstack([t for t in (components, returned) if t is not None])
         if terms is not None and self._task.vector is not None:
-            outputs[self._task.vector] = terms
+            # The layout decides how later sums round, and must not follow the way of evaluating.
+            outputs[self._task.vector] = np.ascontiguousarray(terms)
         return score_points(points, values, violations, outputs)
 
     def learn_sizes(self, *sizes: int | None) -> None:

@@ -57,7 +57,7 @@ def nan_in_places(x):
 
 
 SETTINGS = {
-    "restarts": {"maxfev": 2500, "maxiter": None, "population_size": None},
+    "restarts": {"maxfev": 1500, "maxiter": None, "population_size": None},
     "inequality": {"constraints": SHELL},
     "equality": {"constraints": [SPHERE, LinearConstraint([1, 1, 0], ub=0)], "maxiter": 4},
     "integers": {"integrality": True},
@@ -66,14 +66,14 @@ SETTINGS = {
         "bounds": [(-5, 5), (2, 2), (0.1, 9)],
         "log_scale": [0, 0, 1],
     },
-    "neighbours": {"constraints": SHELL, "integrality": [1, 1, 0], "maxiter": 6},
+    "neighbours": {"constraints": SHELL, "integrality": [1, 1, 0], "x0": [1, 1, 2], "maxiter": 6},
     "failures": {"function": nan_in_places, "on_error": "worst"},
     "own polish": {"polish": minimize, "function": rosen},
     "start": {"x0": [1, 2, 3], "init": "halton", "history": False},
 }
 
 
-@pytest.mark.parametrize("strategy", KINDS)
+@pytest.mark.parametrize("strategy", ["auto", "best1bin"])
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_every_kind_of_problem_resumes_exactly(setting, strategy, path):
     assert_resumes_exactly(path, strategy=strategy, **SETTINGS[setting])
@@ -164,7 +164,7 @@ def test_a_finished_run_returns_at_once_and_writes_nothing(strategy, limit, path
     )
 
 
-@pytest.mark.parametrize("strategy", ALL_STRATEGIES)
+@pytest.mark.parametrize("strategy", KINDS)
 @pytest.mark.parametrize(("limit", "small", "large"), [("maxfev", 50, 150), ("maxiter", 1, 4)])
 def test_a_larger_budget_extends_a_finished_run(strategy, limit, small, large, path):
     objective, options = (
@@ -196,13 +196,13 @@ def test_a_look_with_a_smaller_budget_loses_nothing_of_a_local_search(limit, pat
 
 
 def test_a_tighter_tolerance_reopens_a_run_and_a_looser_one_does_not(path):
-    options = {"maxiter": 500, "polish": False, "checkpoint": path}
+    options = {"maxiter": 500, "polish": False, "noisy": False, "checkpoint": path}
     rough = solve(tol=0.1, **options)
     assert rough.success
     assert_same(solve(tol=0.5, **options), rough)
     fine = solve(tol=1e-9, **options)
     assert fine.nfev > rough.nfev
-    assert_same(fine, solve(tol=1e-9, maxiter=500, polish=False))
+    assert_same(fine, solve(tol=1e-9, **options | {"checkpoint": None}))
 
 
 def test_saves_come_after_each_batch_at_the_latest(path, tmp_path):

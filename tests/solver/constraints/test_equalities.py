@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from support.longruns import ALL_STRATEGIES, KINDS, Recorder, solve, squared_length
+from support.longruns import KINDS, Recorder, solve, squared_length
 from support.solver import bowl
 
 import skde
 
-every_strategy = pytest.mark.parametrize("strategy", ALL_STRATEGIES)
+every_kind = pytest.mark.parametrize("strategy", KINDS)
 WISH = np.array([0.5, 0.3, 0.1, 0.25, -0.2])
 WEIGHTS = np.array([0.4625, 0.2625, 0.0625, 0.2125, 0])  # the nearest to WISH that sum to 1
 
@@ -22,7 +22,7 @@ def curve(x):
     return np.array([x @ x - 1, x[2] - x[0] ** 2])
 
 
-@every_strategy
+@every_kind
 def test_two_nonlinear_equalities(strategy):
     objective, constraint = Recorder(lambda x: x[0] + x[1]), NonlinearConstraint(curve, 0, 0)
     result = unpolished(objective, [(-5, 5)] * 3, constraint, strategy=strategy, target=-1.3302)
@@ -31,7 +31,7 @@ def test_two_nonlinear_equalities(strategy):
     assert np.abs([curve(x) for x in objective.points]).max() <= 1e-8
 
 
-@every_strategy
+@every_kind
 def test_weights_that_sum_to_one(strategy):
     objective, total = Recorder(lambda x: squared_length(x - WISH)), LinearConstraint([1] * 5, 1, 1)
     target = squared_length(WEIGHTS - WISH) + 1e-4

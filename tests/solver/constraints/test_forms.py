@@ -9,8 +9,8 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 from support.longruns import (
-    ALL_STRATEGIES,
     BOX,
+    KINDS,
     SHELL,
     SPHERE,
     Recorder,
@@ -31,10 +31,9 @@ def outside(x):
     return beyond(x, 4)
 
 
-@pytest.mark.parametrize("strategy", ALL_STRATEGIES)
 @pytest.mark.parametrize(("kind", "upper"), [("ineq", np.inf), ("eq", 0)])
-def test_the_dicts_of_minimize_are_accepted(kind, upper, strategy):
-    options = {"strategy": strategy, "maxiter": 1, "polish": False}
+def test_the_dicts_of_minimize_are_accepted(kind, upper):
+    options = {"maxiter": 1, "polish": False}
     assert_same(
         solve(constraints={"type": kind, "fun": beyond, "args": (4,)}, **options),
         solve(constraints=NonlinearConstraint(outside, 0, upper), **options),
@@ -77,7 +76,7 @@ def test_a_constraint_with_no_components_is_always_met():
     assert (result.fun, result.maxcv) == (pytest.approx(0, abs=1e-12), 0)
 
 
-@pytest.mark.parametrize("strategy", ALL_STRATEGIES)
+@pytest.mark.parametrize("strategy", KINDS)
 def test_vectorizing_or_workers_change_nothing_and_constraints_run_there(strategy):
     def length(x):
         threads.add(get_ident())

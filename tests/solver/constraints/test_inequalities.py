@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult
-from support.longruns import ALL_STRATEGIES, KINDS, Recorder, solve, squared_length
+from support.longruns import KINDS, Recorder, solve, squared_length
 from support.solver import bowl
 
 import skde
 from skde.benchmark import get_problem
 
-every_strategy = pytest.mark.parametrize("strategy", ALL_STRATEGIES)
+every_kind = pytest.mark.parametrize("strategy", KINDS)
 
 
-@every_strategy
+@every_kind
 def test_a_constraint_that_gives_nan_is_broken(strategy):
     root = NonlinearConstraint(lambda x: np.sqrt(x[0]) if x[0] >= 0 else np.nan, 1, np.inf)
     objective = Recorder(lambda x: (x[0] + 3) ** 2)
@@ -22,7 +22,7 @@ def test_a_constraint_that_gives_nan_is_broken(strategy):
     assert np.sqrt(objective.points).min() >= 1
 
 
-@every_strategy
+@every_kind
 def test_no_call_leaves_the_box_or_breaks_an_inequality(strategy):
     objective, height = Recorder(np.sum), Recorder(lambda x: x[0] ** 2 + x[1])
     constraint = NonlinearConstraint(height, 0.25, np.inf)
@@ -51,7 +51,7 @@ def test_random_polytopes_are_solved_from_inside(seed):
     assert all((matrix @ x <= limits).all() for x in objective.points)
 
 
-@every_strategy
+@every_kind
 def test_a_vectorized_objective_never_gets_an_empty_batch(strategy):
     objective = Recorder(bowl)
     speck = NonlinearConstraint(lambda x: squared_length(x - 2), -np.inf, 0.75)
@@ -62,7 +62,7 @@ def test_a_vectorized_objective_never_gets_an_empty_batch(strategy):
     assert result.x == pytest.approx([1.5] * 3, abs=1e-5)
 
 
-@every_strategy
+@every_kind
 def test_with_no_feasible_point_the_least_violating_one_is_returned(strategy):
     objective, length = Recorder(), Recorder(lambda x: 1 + bowl(x))
     constraint = NonlinearConstraint(length, -np.inf, 0)
@@ -84,7 +84,9 @@ def test_the_polish_can_find_a_feasible_point_that_evolution_missed():
 @pytest.mark.parametrize("verdict", [lambda ok: ok, lambda ok: np.inf if ok else -np.inf])
 def test_a_constraint_may_be_a_bare_verdict(verdict):
     constraint = NonlinearConstraint(lambda x: verdict(x[0] <= 0.5), 1, np.inf)
-    result = skde.differential_evolution(bowl, [(-2, 2)] * 2, constraints=constraint, rng=0)
+    result = skde.differential_evolution(
+        bowl, [(-2, 2)] * 2, constraints=constraint, target=0.25 + 1e-10, rng=0
+    )
     assert result.x == pytest.approx([0.5, 1], abs=1e-5)
 
 

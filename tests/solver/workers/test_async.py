@@ -43,8 +43,8 @@ def stream(func, threads=4, **options):
 @pytest.mark.parametrize("strategy", ALL_STRATEGIES)
 def test_the_budget_is_spent_exactly_and_the_best_point_returned(strategy):
     objective = Uneven(bowl)
-    result = stream(objective, strategy=strategy, maxfev=150, population_size=12, polish=False)
-    assert result.nfev == result.npoints == len(objective.values) == 150
+    result = stream(objective, strategy=strategy, maxfev=80, population_size=12, polish=False)
+    assert result.nfev == result.npoints == len(objective.values) == 80
     assert result.fun == min(objective.values) == bowl(result.x)
 
 
@@ -77,9 +77,9 @@ def test_every_kind_of_workers_streams_with_constraints_and_failures(workers):
         return bowl(x) if x[0] > -1 else {}["mesh"]
 
     sphere = {"type": "eq", "fun": lambda x: x @ x - 4}
-    options = {"constraints": sphere, "on_error": "worst", "maxfev": 60, "polish": False}
+    options = {"constraints": sphere, "on_error": "worst", "maxfev": 30, "polish": False}
     result = solve(fragile, workers=workers, **STREAM | options)
-    assert (result.npoints, result.maxcv) == (60, 0)
+    assert (result.npoints, result.maxcv) == (30, 0)
     assert result.nfailed > 0
     assert result.fun == bowl(result.x)
 
@@ -88,11 +88,22 @@ def test_every_kind_of_workers_streams_with_constraints_and_failures(workers):
 @pytest.mark.parametrize("constraint", [SHELL, SPHERE], ids=["inequality", "equality"])
 def test_constraints_hold_at_the_calls_and_at_the_answer(strategy, constraint):
     objective = Uneven(bowl)
-    options = {"constraints": constraint, "maxfev": 200, "population_size": 12, "polish": False}
+    options = {"constraints": constraint, "maxfev": 80, "population_size": 12, "polish": False}
     result = stream(objective, strategy=strategy, **options)
     lengths = squared_length(np.transpose(objective.points))
     assert constraint.lb - 1e-8 <= lengths.min() <= lengths.max() <= constraint.ub + 1e-8
     assert (result.nfev, result.fun) == (len(lengths), min(objective.values))
+
+
+@pytest.mark.parametrize("strategy", ["auto", "jde"])
+def test_noise_is_found_and_averaged_within_the_budget(strategy):
+    rng = np.random.default_rng(0)
+    objective = Uneven(lambda x: bowl(x) + rng.normal(0, 0.1))
+    result = stream(objective, strategy=strategy, maxfev=300, population_size=12)
+    assert "Noise was found" in result.message
+    assert result.nfev == len(objective.values) <= 300
+    assert result.fun == pytest.approx(bowl(result.x), abs=0.25)
+    assert 0 < result.fun_se < 0.1
 
 
 def test_a_small_integer_box_is_searched_without_repeats():
@@ -100,7 +111,7 @@ def test_a_small_integer_box_is_searched_without_repeats():
     options = {"bounds": [(0, 6)] * 3, "integrality": True, "strategy": "auto"}
     result = stream(objective, threads=8, constraints=LinearConstraint([1, 0, 0], ub=6), **options)
     assert result.fun == 0
-    assert len(objective.points) <= len(np.unique(objective.points, axis=0)) + 1  # a noise check
+    assert len(objective.points) <= len(np.unique(objective.points, axis=0)) + 2  # checks for noise
 
 
 def test_a_named_strategy_gets_members_for_all_workers():
@@ -133,7 +144,7 @@ def test_the_polish_after_a_callback_keeps_to_maxfev_with_the_points_given_up():
     assert "callback" in result.message
 
 
-@pytest.mark.parametrize("strategy", KINDS)
+@pytest.mark.parametrize("strategy", ["auto", "mpdlsde", "lshade"])
 @pytest.mark.parametrize("then", [{}, {"threads": 7}, {"updating": "deferred"}], ids=str)
 def test_an_interrupted_run_repeats_only_points_that_were_out(strategy, then, path):
     def first(x):

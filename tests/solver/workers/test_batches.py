@@ -50,7 +50,7 @@ def test_no_vectorized_call_is_wider(strategy):
 
 def test_a_named_strategy_fills_every_batch():
     objective = Watched(bumpy)
-    solve(objective, vectorized=True, polish=False, **WIDE | {"maxfev": 320})
+    solve(objective, vectorized=True, polish=False, noisy=False, **WIDE | {"maxfev": 320})
     assert {x.shape for x in objective.calls} == {(3, 16)}
 
 
