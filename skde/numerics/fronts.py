@@ -9,9 +9,9 @@ from skde.numerics import Floats, Indices
 __all__ = ["contributions", "layered_ranks", "scaled", "thin", "volume_gain"]
 
 _REFERENCE = 1.1  # of the hypervolume, where a front spans 0 to 1
-_MOST_EXACT = 3  # objectives; with more, hypervolumes take too long
+MOST_EXACT = 3  # objectives; with more, hypervolumes take too long
 _REFINED_LAYERS = 2  # deeper ones decide little, and each costs time
-_EVENNESS = 0.2
+_SHEAR = 0.2
 _MOST_PAIRS = 1 << 16  # compared at once
 _DIRECTIONS = 4096  # of an estimated hypervolume
 
@@ -53,7 +53,7 @@ def contributions(unit: Floats) -> Floats:
         does: the shift-based density of Li, Yang and Liu (2014).
     """
     count, width = unit.shape
-    if width <= _MOST_EXACT:
+    if width <= MOST_EXACT:
         return np.asarray(moocore.hv_contributions(unit, ref=np.full(width, _REFERENCE)))
     columns, least = np.ascontiguousarray(unit.T, np.float32), np.empty(count)
     step = max(1, _MOST_PAIRS // count)
@@ -70,7 +70,7 @@ def contributions(unit: Floats) -> Floats:
 
 
 def layered_ranks(values: Floats) -> Floats:
-    """Rank vectors by non-dominated sorting, and within a layer by `contributions`.
+    """Rank vectors by non-dominated sorting, and in the first two layers by `contributions`.
 
     Parameters
     ----------
@@ -111,8 +111,8 @@ def thin(values: Floats, size: int) -> Indices:
     if len(rows) <= size:
         return rows
     unit = scaled(values)
-    # Hypervolume alone would leave wide gaps where a front is flat. This shear tilts those parts.
-    unit = scaled(unit - _EVENNESS / width * unit.sum(axis=1, keepdims=True))
+    if width <= MOST_EXACT:  # hypervolume leaves wide gaps where a front is flat, so tilt it
+        unit = scaled(unit - _SHEAR / width * unit.sum(axis=1, keepdims=True))
     while (excess := len(rows) - size) > 0:
         left = unit[rows]
         worth = contributions(left)
@@ -147,6 +147,6 @@ def _volume(unit: Floats) -> float:
     inside = unit[(unit < reference).all(axis=1)]
     if not len(inside):
         return 0.0
-    if unit.shape[1] <= _MOST_EXACT:
+    if unit.shape[1] <= MOST_EXACT:
         return float(moocore.hypervolume(inside, ref=reference))
     return float(moocore.hv_approx(inside, ref=reference, nsamples=_DIRECTIONS))

@@ -40,7 +40,7 @@ class Recorded:
 
 def test_the_front_is_accurate_even_whole_and_in_order():
     front = solve(maxfev=2000, front_size=40)
-    assert front.x.shape == (40, 3) and front.nfev == 2000
+    assert front.x.shape == (40, 3) and front.npoints == 2000
     np.testing.assert_allclose(front.fun, two_bowls(front.x.T).T)
     assert lag(front).max() < 0.01 and front.fun.min(axis=0).max() < 1e-3
     steps = np.diff(front.fun, axis=0)
@@ -79,12 +79,12 @@ def test_an_offset_does_not_matter():
 @pytest.mark.parametrize("strategy", ["auto", "jade"])
 def test_without_a_budget_it_stops_when_the_front_does(strategy):
     front = solve(strategy=strategy, maxfev=None, vectorized=True)
-    assert front.success and front.nfev < 20_000 and np.median(lag(front)) < 1e-3
+    assert front.success and front.npoints < 20_000 and np.median(lag(front)) < 1e-3
 
 
 def test_tol_ends_a_run_within_its_budget():
     loose, tight = (solve(maxfev=50_000, tol=tol, vectorized=True) for tol in (0.1, 1e-3))
-    assert loose.success and tight.success and loose.nfev < tight.nfev < 50_000
+    assert loose.success and tight.success and loose.npoints < tight.npoints < 50_000
 
 
 def test_running_out_of_iterations_is_no_success():
@@ -97,7 +97,7 @@ def test_running_out_of_iterations_is_no_success():
 )
 def test_objectives_that_do_not_conflict_give_one_point(second):
     front = solve(lambda x: ((x - 0.3) @ (x - 0.3), second(x - 0.3)), BOX[:2], maxfev=None)
-    assert front.success and front.nfev < 20_000
+    assert front.success and front.npoints < 20_000
     np.testing.assert_allclose(front.x, [[0.3, 0.3]], atol=1e-5)
 
 

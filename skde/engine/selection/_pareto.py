@@ -14,7 +14,7 @@ from skde.engine._population import Population, make_scores
 from skde.engine._stop import Stop
 from skde.engine.persistence._plain import stored
 from skde.numerics import EPS, Floats, Mask, Scores
-from skde.numerics.fronts import layered_ranks, scaled, thin, volume_gain
+from skde.numerics.fronts import MOST_EXACT, layered_ranks, scaled, thin, volume_gain
 
 from ._scalar import Selection
 
@@ -27,7 +27,8 @@ MOST_OBJECTIVES = 20
 MOST_FRONT_SIZE = 10_000
 FRONT_SIZE = 100
 _TOL = 1e-3  # the gain in hypervolume below which a front has stopped improving
-_KEPT, _KEPT_OF_MANY = 1500, 400  # points of the front, with up to three objectives and with more
+_KEPT = 1500  # points of the front
+_KEPT_OF_MANY = 100  # with many objectives hardly a point is dominated, so thinning must select
 _MOST_ARRIVALS = 256
 _TOP = 0.5  # the best value that `layered_ranks` gives
 
@@ -46,8 +47,8 @@ class ParetoSelection(Selection):
     size : int
         The most points in a result.
     front : Population or None
-        Feasible points that no other dominates, as of a recent batch. It holds more than `size`,
-        but is thinned to a bounded number.
+        Feasible points that no other dominates, as of a recent batch. It may hold more than
+        `size`, but is thinned to a bounded number.
     """
 
     size: int = FRONT_SIZE
@@ -101,6 +102,7 @@ class ParetoSelection(Selection):
         if run.terms.spend_budget or tried < self.judged_at + wait:
             return None
         front, earlier = self._current(), self.earlier
+        front = front and self._thinned(front, 1.0)  # or its volume would swing with its size
         self.earlier, self.judged_at = front or run.best.copy(), tried
         if earlier is None:
             return None
@@ -141,10 +143,13 @@ class ParetoSelection(Selection):
     def _merge(self, run: Run) -> None:
         front = self._current()
         assert front is not None
-        kept = max(self.size, _KEPT if _values(front).shape[1] <= 3 else _KEPT_OF_MANY)
-        if len(front) > 1.5 * kept:
-            front = front[thin(_values(front), kept)]
-        self.front, self.arrivals, run.best = front, [], _compromise(front)
+        self.front, self.arrivals = self._thinned(front, 1.5), []
+        run.best = _compromise(self.front)
+
+    def _thinned(self, front: Population, slack: float) -> Population:
+        values = _values(front)
+        kept = max(self.size, _KEPT if values.shape[1] <= MOST_EXACT else _KEPT_OF_MANY)
+        return front[thin(values, kept)] if len(front) > slack * kept else front
 
 
 def read_selection(front_size: Any) -> ParetoSelection:
