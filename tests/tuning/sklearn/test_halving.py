@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from support.tuning import ONE_FOLD, PLANE, Model, bowl, count_distinct
 
 import skde
-from skde.tuning.sklearn.halving._search_cv import HalvingDESearchCV
+from skde import HalvingDESearchCV
 
 X, Y = np.arange(200.0).reshape(-1, 1), (np.arange(200) % 20 == 0).astype(int)
 BY_PARAMETER = {"resource": "kind", "max_resources": 27, "cv": ONE_FOLD}

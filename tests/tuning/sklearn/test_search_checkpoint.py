@@ -23,7 +23,7 @@ from sklearn.model_selection import KFold, cross_val_score
 from support.tuning import ONE_FOLD, PLANE, Model, X, Y, count_distinct
 
 import skde
-from skde.tuning.sklearn.halving._search_cv import HalvingDESearchCV
+from skde import HalvingDESearchCV
 
 SAMPLE = Path(__file__).parents[2] / "samples" / "search-1.ckpt"
 WEIGHT = np.ones(1)
