@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from skde.benchmark.tuning import tune_space, tune_tradeoff
 from skde.benchmark.tuning._tasks import LIVE_TASKS, TABLE_TASKS, run_tuner, task_names
 
 
@@ -37,3 +38,17 @@ def test_every_table_of_the_package_is_listed():
 def test_an_unknown_task_lists_the_known_ones():
     with pytest.raises(ValueError, match="svm-digits"):
         run_tuner("svm", "auto", 1, seed=0)
+
+
+def test_a_noisy_space_is_judged_without_its_noise():
+    found = [tune_space("noisy8", "random", budget=budget) for budget in (1, 100)]
+    assert found[0] > found[1] > 0
+    with pytest.raises(ValueError, match="branches3"):
+        tune_space("branches")
+
+
+def test_a_tradeoff_grows_towards_the_front_of_the_whole_table():
+    pytest.importorskip("hpo_benchmarks")
+    shares = tune_tradeoff("nasbench201-cifar10", "random", budget=50)
+    assert 0 <= shares[0] < shares[-1] < 1
+    assert (np.diff(shares) > -1e-12).all()

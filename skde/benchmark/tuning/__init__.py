@@ -1,5 +1,7 @@
 """Hyperparameter tuning as a benchmark."""
 
 from ._halving import compare_halving
+from ._spaces import tune_space
+from ._tradeoffs import tune_tradeoff
 
-__all__ = ["compare_halving"]
+__all__ = ["compare_halving", "tune_space", "tune_tradeoff"]

@@ -1,11 +1,8 @@
 """Hyperparameter tuning tasks, and the tuners that are compared on them.
 
-Live tasks fit scikit-learn models on its bundled data. Tables hold the results of models trained
-by the authors of HPOBench, HPOLib and NAS-Bench-201, as packed by ``simple-hpo-bench``.
+Live tasks fit scikit-learn models on its bundled data. Tables hold results that others trained.
 """
 
-import functools
-import statistics
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,22 +23,10 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVC, SVR
 from sklearn.tree import DecisionTreeRegressor
 
-from skde.benchmark._optional import require
-from skde.tuning.optuna._sampler import DESampler
 from skde.tuning.sklearn._search_cv import DESearchCV
 
-PEER_TUNERS = {"random": "RandomSampler", "tpe": "TPESampler", "gp": "GPSampler"}
-
-_TABLES = {
-    "HPOBench": "car phoneme vehicle australian kc1 segment blood_transfusion credit_g",
-    "HPOLib": "naval_propulsion parkinsons_telemonitoring protein_structure slice_localization",
-    "NASBench201": "cifar10 cifar100 imagenet",
-}
-TABLE_TASKS = {
-    f"{family.lower()}-{name}": (family, name)
-    for family, names in _TABLES.items()
-    for name in names.split()
-}
+from ._studies import run_study, suggest_index
+from ._tables import TABLE_TASKS, run_table
 
 
 @dataclass(frozen=True)
@@ -172,21 +157,15 @@ def task_names() -> list[str]:
 def run_tuner(task: str, tuner: Any, budget: int, seed: int) -> np.ndarray:
     """Tune one task and return the loss of each candidate, in the order of evaluation.
 
-    `tuner` is a key of `PEER_TUNERS`, or a strategy's name or settings. On a live task the loss is
+    `tuner` is "tpe", "gp", "random", or a strategy's name or settings. On a live task the loss is
     the cross-validated score negated, and inf for a failed fit. On a table it is log10 of the
     share of the table that is ranked up to the candidate: -3 is the top 0.1%.
     """
     if task not in task_names():
         raise ValueError(f"Unknown tuning task {task!r}. Choose from {', '.join(task_names())}.")
-    verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # poor candidates fail to converge, by design
-            run = _run_live if task in LIVE_TASKS else _run_table
-            losses = run(task, tuner, budget, seed)
-    finally:
-        optuna.logging.set_verbosity(verbosity)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # poor candidates fail to converge, by design
+        losses = (_run_live if task in LIVE_TASKS else run_table)(task, tuner, budget, seed)
     return np.where(np.isnan(losses), np.inf, losses)
 
 
@@ -199,7 +178,7 @@ def _run_live(name: str, tuner: Any, budget: int, seed: int) -> np.ndarray:
         return -cross_val_score(model, X, y, **scoring).mean()
 
     if tuner in ("tpe", "gp"):
-        return _run_study(objective, tuner, budget, seed)
+        return run_study(objective, tuner, budget, seed)
     shared = {"n_iter": budget, "refit": False, "random_state": seed, **scoring}
     if tuner == "random":
         search = RandomizedSearchCV(task.model, task.spaces, **shared)
@@ -214,53 +193,10 @@ def _suggest(trial: optuna.Trial, spaces: list[dict[str, Any]]) -> dict[str, Any
     for name, values in spaces[trial.suggest_categorical("branch", range(len(spaces)))].items():
         if isinstance(values, list):
             ordered = isinstance(values[0], int)
-            params[name] = values[_suggest_index(trial, name, len(values), ordered)]
+            params[name] = values[suggest_index(trial, name, len(values), ordered)]
         elif values.dist.name == "randint":
             params[name] = trial.suggest_int(name, *map(int, values.support()))
         else:
             low, high = map(float, values.support())
             params[name] = trial.suggest_float(name, low, high, log=values.dist.name != "uniform")
     return params
-
-
-def _suggest_index(trial: optuna.Trial, name: str, size: int, ordered: bool) -> int:
-    if ordered:
-        return trial.suggest_int(name, 0, size - 1)
-    return trial.suggest_categorical(name, range(size))
-
-
-def _run_table(name: str, tuner: Any, budget: int, seed: int) -> np.ndarray:
-    ordered, losses = _load_table(name)
-
-    def objective(trial: optuna.Trial) -> float:
-        axes = enumerate(zip(losses.shape, ordered))
-        return losses[tuple(_suggest_index(trial, f"x{axis}", *kind) for axis, kind in axes)]
-
-    # Tables of one family share a space, so equal seeds would give them all the same start.
-    found = _run_study(objective, tuner, budget, 100 * seed + list(TABLE_TASKS).index(name))
-    ranks = np.searchsorted(np.sort(losses, axis=None), found) + 1
-    return np.log10(ranks / losses.size)
-
-
-@functools.cache
-def _load_table(name: str) -> tuple[list[bool], np.ndarray]:
-    """Return which axes are ordered, and each configuration's loss averaged over its repeats."""
-    family, dataset = TABLE_TASKS[name]
-    table = getattr(require("hpo_benchmarks"), family)(dataset)
-    metric = table.metric_names[0]
-    shape = [len(choices) for choices in table.search_space.values()]
-    # The public call returns one repeat at random; only the private table has them all.
-    repeats = (table._dataset["".join(map(str, index))][metric] for index in np.ndindex(*shape))
-    means = np.reshape([statistics.fmean(values) for values in repeats], shape)
-    ordered = [table.param_types[key] is not str for key in table.search_space]
-    return ordered, -means if table.directions[metric] == "maximize" else means
-
-
-def _run_study(objective: Callable[..., float], tuner: Any, budget: int, seed: int) -> np.ndarray:
-    if isinstance(tuner, str) and tuner in PEER_TUNERS:
-        sampler = getattr(optuna.samplers, PEER_TUNERS[tuner])(seed=seed)
-    else:
-        sampler = DESampler(strategy=tuner, budget=budget, seed=seed)
-    study = optuna.create_study(sampler=sampler)
-    study.optimize(objective, n_trials=budget)
-    return np.array([trial.value for trial in study.get_trials(deepcopy=False)], dtype=float)
