@@ -1,5 +1,6 @@
 """The wall time that a solver needs on many workers whose points take uneven times."""
 
+import logging
 import math
 import time
 import zlib
@@ -58,8 +59,13 @@ def _pool(kind: str, count: int) -> Iterator[tuple[Any, Any]]:
         with ThreadPoolExecutor(count) as executor:
             yield executor, executor.map
         return
-    size = {"n_workers": 1, "threads_per_worker": count}
-    with require("distributed", "dask").Client(**size, dashboard_address=None) as client:
+    # Dask's profiler samples every thread each 10 ms, which would take most of a core.
+    unprofiled = {"distributed.worker.profile.enabled": False}
+    cluster = {"n_workers": 1, "threads_per_worker": count, "silence_logs": logging.CRITICAL}
+    with (
+        require("dask", "dask").config.set(unprofiled),
+        require("distributed", "dask").Client(**cluster, dashboard_address=None) as client,
+    ):
         client.run(_wake)
         yield client, client.get_executor(pure=False).map
 
