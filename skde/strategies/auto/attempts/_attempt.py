@@ -90,8 +90,9 @@ class Attempt:
             if nearly_down[row]:
                 minima.add(run, minima.found[row], self.number)
                 return self._end(run, findings, view.enter(minima.found[row]), True)
-        if descent.exact:
+        if descent.exact or (descent.done and minima.ties(run, minima.found.values, value).any()):
             minima.add(run, end, self.number)
+            return self._end(run, findings, descent.best, True)
 
         def lags(steps: int) -> bool:
             return len(trail) > steps + 1 and trail[-1 - steps] - value < _HOPELESS * (
@@ -100,7 +101,7 @@ class Attempt:
 
         slow = lags(3 * box.dimension + 5) or (lags(HW) and minima.worse(run) > 1)
         return (
-            self._end(run, findings, descent.best, descent.exact) if descent.done or slow else None
+            self._end(run, findings, descent.best, False) if descent.done or slow else None
         )
 
     def _end(

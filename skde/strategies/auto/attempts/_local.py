@@ -10,9 +10,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from skde.engine import Batch, Box, Population, Run, Stop, stored
 from skde.engine.stopping import Monitor
+from skde.numerics import Mask
 from skde.strategies.auto._findings import SCAN, Findings
+from skde.strategies.auto._logarithms import scale_columns
 from skde.strategies.auto.searches._cma import CMA
 from skde.strategies.auto.searches._scan import Scan
 from skde.strategies.auto.searches._starts import fresh_points, hop_points, most_isolated
@@ -20,7 +24,7 @@ from skde.strategies.auto.searches._starts import fresh_points, hop_points, most
 from ._attempt import Attempt
 from ._evolving import PRECISION, patience
 
-HOPN, FSZ = 3, 1.5
+HOPN, FSZ, ST = 3, 1.5, 25
 
 
 @stored
@@ -39,6 +43,7 @@ class LocalAttempt(Attempt):
     scan: Scan | None = None
     finisher: CMA | None = None
     monitor: Monitor = field(default_factory=Monitor)
+    unused: Mask = field(default_factory=lambda: np.zeros(1, bool))
     misses: int = 0
     scale_free: bool = False
     hopped: bool = False
@@ -58,7 +63,7 @@ class LocalAttempt(Attempt):
                 return batch
             case "hop", *_, best if best is not None:
                 view = self.view(run)
-                points = hop_points(run.rng, run.box, view.leave(best), HOPN * box.dimension)
+                points = hop_points(run.rng, run.box, view.leave(best), self.unused, HOPN * box.dimension)
                 return Batch(view.enter(Population.unevaluated(points)).points)
         points = fresh_points(run.rng, run.box, findings.sample_size(run), self.scale_free)
         return Batch(self.view(run).enter(Population.unevaluated(points)).points)
@@ -71,6 +76,8 @@ class LocalAttempt(Attempt):
             end = self.follow(run, box, findings, evaluated, float(rival.values[0]))
             if end is not None:
                 self._after_descent(run, box, findings, *end)
+            else:
+                self._straighten(run, findings)
             return end is not None
         if self.stage == "finish":
             return self._follow_finisher(run, box, findings, evaluated, tag)
@@ -78,7 +85,9 @@ class LocalAttempt(Attempt):
             self._follow_scan(run, box, findings, evaluated)
         elif self.stage == "hop":
             assert self.best is not None
-            changed = evaluated[~findings.minima.ties(run, evaluated.values, self.best.values[0])]
+            rises = evaluated.values - self.best.values[0]
+            typical = np.median(np.abs(rises[np.isfinite(rises)])) if np.isfinite(rises).any() else 0
+            changed = evaluated[np.abs(rises) > max(CHG * min(typical, abs(self.best.values[0])), 1e-9*abs(self.best.values[0]))]
             evaluated, self.hopped = changed if len(changed) else evaluated, True
             self.start_from(
                 run,
@@ -94,13 +103,27 @@ class LocalAttempt(Attempt):
             self.start_from(run, box, findings, most_isolated(box, evaluated, known))
         return False
 
+    def _straighten(self, run: Run, findings: Findings) -> None:
+        """A long valley mostly trades one factor for another, which logarithms make straight."""
+        descent, before = self.descent, self.view(run)
+        if descent is None or self.logged or len(descent.trail) != ST + 5 * run.box.dimension:
+            return
+        self.logged = scale_columns(run.box)
+        if self.logged:
+            view = self.view(run)
+            self.best = None if self.best is None else view.enter(before.leave(self.best))
+            self.descend(run, view.box, findings, view.enter(before.leave(descent.best)))
+
     def _after_descent(
         self, run: Run, box: Box, findings: Findings, end: Population, exact: bool
     ) -> None:
         best = self.best
         gained = best is None or end.scores[0] < best.scores[0]
         news = gained and not (best and findings.minima.ties(run, end.values[0], best.values[0]))
-        self.best = end if gained else best
+        if gained:
+            self.best = end
+        if news and self.descent is not None:
+            self.unused = self.descent.unused(run, box)
         if self.hopped:
             findings.hops[bool(news)] += 1
         self.misses, self.hopped = 0 if news else self.misses + 1, False
@@ -142,19 +165,17 @@ class LocalAttempt(Attempt):
             self.finisher = CMA.around(box, best, descent.spread(run, box), size)
             self.finisher.model = findings.new_model(run) if FM else None
             self.stage, self.monitor = "finish", Monitor(level=run.monitor.level)
-        elif (
-            usable
-            and self.misses < findings.hop_patience(run)
-            and not self._confirms(run, findings)
-        ):
+        elif usable and self.misses < self._hop_patience(run, findings):
             self.stage, self.urgent = "hop", False
         else:
             self.stage = "done"
         self.unfinished = False
 
-    def _confirms(self, run: Run, findings: Findings) -> bool:
+    def _hop_patience(self, run: Run, findings: Findings) -> float:
+        if self.unused.any() and findings.parts.restarts and not findings.parts.gathers:
+            return UP_
         finders = findings.minima.best_finders(run)[0]
-        return self.number in finders and len(finders) > 1
+        return 0 if self.number in finders and len(finders) > 1 else findings.hop_patience(run)
 
     def _leads(self, run: Run, findings: Findings, best: Population) -> bool:
         """One of a descent's own probes may be a little lower than its end."""
@@ -186,4 +207,4 @@ class LocalAttempt(Attempt):
         return True
 
 
-HI, FIN, FM = 0, 1, 1
+HI, FIN, FM, UP_, CHG = 0, 1, 1, 4, 1e-3

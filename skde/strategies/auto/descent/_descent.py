@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skde.engine import Batch, Box, Population, Run, stored
-from skde.numerics import Floats, one_thread
+from skde.numerics import Floats, Mask, one_thread
 
 from ._method import Method, Step
 from ._models import GaussNewton, Lagrangian
@@ -146,14 +146,22 @@ class Descent:
         gradient[np.flatnonzero(box.free)[~box.integer]] = self.here.slopes[:, 0]
         return gradient / np.where(box.log_scale, box.decode(self.best.points)[0], 1.0)
 
+    def unused(self, run: Run, box: Box) -> Mask:
+        """Tell which coordinates have no effect here, like the place of a peak of no height."""
+        space, flags = Subspace(run, box, self.best.points[0]), np.zeros(box.dimension, bool)
+        if self.sizes is not None and space.limits is None:
+            effects = self.method.effects(space, self.here)
+            flags[~box.integer] = effects <= UN * min(abs(self.here.value), effects.max())
+        return flags
+
     def spread(self, run: Run, box: Box) -> Floats:
         """Return deviations, or a covariance, with which to search on around the end.
 
         They are in shares of the box, and sized by what the latest steps gained.
         """
         space, method = Subspace(run, box, self.best.points[0]), self.method
-        assert self.sizes is not None
-        sizes = np.maximum(self.sizes, SP0 * space.length(self.here.point)) / space.width
+        sizes = SP0 * space.length(self.here.point)
+        sizes = (sizes if self.sizes is None else np.maximum(self.sizes, sizes)) / space.width
         curvature = method.learned if isinstance(method, QuasiNewton) else None
         if curvature is None or curvature.inverse.ndim < 2 or len(self.trail) < 3 or not SPC:
             return sizes
@@ -196,7 +204,7 @@ class Descent:
             shares = (here.roughness / np.abs(here.outputs))[here.roughness > 0]
             sizes = np.minimum(np.sqrt(np.median(shares)) * space.length(here.point), longest)
         elif self.sizes is None:
-            sizes = (1e-4 if two_sided else 1e-7) * magnitude
+            sizes = (2**-13 if two_sided else 2**-23) * magnitude
         elif here.is_rough:
             sizes = self.method.probe_sizes(space, here) * (TW if two_sided else 1)
             sizes = np.fmin(sizes, np.fmin(longest, 30 * self.sizes + 1e-4 * magnitude))
@@ -281,9 +289,11 @@ class Descent:
         )
         here.point, here.outputs, self.best = point, outputs, to
         self.trail.append(_height(to))
-        if self._crawls(space):
+        if self._has_levelled(space):
             self._finish(space)
-            self.exact = space.fits and not here.is_rough
+            self.exact |= space.fits and not here.is_rough
+        elif self._crawls(space):
+            self.done = True
         elif idle:
             self._remedy(space, False)
         elif ahead is not None:
@@ -296,13 +306,17 @@ class Descent:
             self.failures = 0
             self._probe(space, False)
 
+    def _has_levelled(self, space: Subspace) -> bool:
+        """Errors that were not measured, or a weak model, can keep up tiny gains for long."""
+        steps, share = (5, 1e-6) if space.fits else (len(space.width) + 3, LV)
+        trail = self.trail
+        return len(trail) > steps + 1 and trail[-1 - steps] - trail[-1] < share * abs(trail[-1])
+
     def _crawls(self, space: Subspace) -> bool:
         """A long valley is followed for as long as the value falls by a fair share."""
         trail, count = self.trail, len(space.width)
-        if space.fits and len(trail) > 6 and trail[-6] - trail[-1] < 1e-6 * trail[-1]:
-            return True
-        recent = trail[-min(10 + 2 * count, len(trail))] - trail[-1]
-        return len(trail) > 100 + 10 * count and not recent > 1e-3 * abs(trail[-1])
+        recent = trail[-min(CW + 2 * count, len(trail))] - trail[-1]
+        return len(trail) > 100 + 10 * count and not recent > CR * abs(trail[-1])
 
     def _remedy(self, space: Subspace, needless: bool) -> None:
         """Take the next remedy for a step that gained nothing."""
@@ -318,7 +332,7 @@ class Descent:
         )
         if doubted and not recent:
             assert self.sizes is not None
-            self._gauge(space, self.sizes / 3)
+            self._gauge(space, np.minimum(self.sizes / 3, GM * space.length(here.point)))
             return
         self.failures += 2 if self.two_sided and not self.failures else 1
         if self.failures > 2 or (len(self.trail) == 1 and self.two_sided):
@@ -329,11 +343,13 @@ class Descent:
     def _finish(self, space: Subspace) -> None:
         self.done, self.candidate = True, None
         feasible = self.trail[-1] < np.inf and not self.here.is_rough
-        self.exact = feasible and self.method.is_smooth(space, self.here, self.fall)
+        # So many steps mean a valley too narrow to rule out a slope along it.
+        plain = space.fits or len(self.trail) <= 100 + 10 * len(space.width)
+        self.exact = feasible and plain and self.method.is_smooth(space, self.here, self.fall)
 
 
-SP0, SPC = 1e-3, 1e-6
-AHEAD = 1
+SP0, SPC, UN = 1e-3, 1e-12, 1e-4
+AHEAD, GM, LV, CW, CR = 1, 1e-4, 1e-12, 30, 1e-4
 IDLE, GR = 1.0, 100
 
 

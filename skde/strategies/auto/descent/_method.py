@@ -50,5 +50,8 @@ class Method(Protocol):
     def moved(self, space: Subspace, here: Iterate, point: Floats, outputs: Floats) -> bool:
         """Note the step that `here` is about to take; tell if the next needs no new slopes."""
 
+    def effects(self, space: Subspace, here: Iterate) -> Floats:
+        """Return how much the value would change, were each coordinate to cross its range."""
+
     def is_smooth(self, space: Subspace, here: Iterate, drop: float) -> bool:
         """Tell whether the descent, which came down by `drop`, ended with no digits to gain."""

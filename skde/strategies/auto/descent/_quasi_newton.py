@@ -43,7 +43,11 @@ class QuasiNewton:
     chosen: int = -1
 
     def probe_sizes(self, space: Subspace, here: Iterate) -> Floats:
-        return 3 * np.sqrt(here.errors(space.value)[0] / np.abs(self.bend))
+        stiffness = np.abs(self.bend)
+        if here.is_rough:  # where the errors hide a bend, the slope says how far to reach
+            length = space.length(here.point)
+            stiffness = np.maximum(stiffness, RS * np.abs(here.slopes[:, 0] * length).mean() / length**2)
+        return 3 * np.sqrt(here.errors(space.value)[0] / stiffness)
 
     def learn(
         self, space: Subspace, here: Iterate, slopes: Floats, bends: Floats, steps: Floats
@@ -98,12 +102,15 @@ class QuasiNewton:
             self.learned = self.curvature
         return False
 
+    def effects(self, space: Subspace, here: Iterate) -> Floats:
+        return (np.abs(here.slopes[:, 0]) + np.abs(self.bend) * space.width) * space.width
+
     def is_smooth(self, space: Subspace, here: Iterate, drop: float) -> bool:
         # At a kink the probes rise in proportion to their size, far more than they were sized for.
         # Probes that have shrunk to fit it show a bend out of all proportion instead.
         sharpness = (np.abs(self.bend) * space.magnitude(here.point) ** 2).max()
         level = self.bump <= 1e5 * here.errors(space.value)[0] + 1e-16 * drop
-        return bool(level and sharpness <= 1e8 * drop)
+        return bool(level and 0 < sharpness <= SH * drop) or bool(drop > 0 and not sharpness)
 
     def _try(self, here: Iterate, lengths: list[float]) -> Step:
         self.lengths = lengths
@@ -115,4 +122,4 @@ def _least_gain(here: Iterate) -> float:
     return max(2 * EPS * abs(here.value), ROUGH_GAIN * float(here.roughness[0]))
 
 
-ROUGH_GAIN = 0.5
+ROUGH_GAIN, RS, SH = 0.5, 1.0, 1e8

@@ -128,6 +128,9 @@ class TrustRegion:
         self.chain += 1
         return True
 
+    def effects(self, space: Subspace, here: Iterate) -> Floats:
+        return np.asarray(np.linalg.norm(here.slopes[:, space.residuals], axis=1) * space.width) ** 2
+
     def is_smooth(self, space: Subspace, here: Iterate, drop: float) -> bool:
         return self.settled
 

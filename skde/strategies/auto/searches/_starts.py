@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from skde.engine import Box, Population
 from skde.engine.space import sample
-from skde.numerics import Floats
+from skde.numerics import Floats, Mask
 
 _DECADES = 4  # below its range, that a variable bounded by 0 may turn out to lie
 HL = 0.6
@@ -27,7 +27,7 @@ def fresh_points(rng: Generator, box: Box, count: int, scale_free: bool) -> Floa
 SF, SP = False, 2
 
 
-def hop_points(rng: Generator, box: Box, base: Population, count: int) -> Floats:
+def hop_points(rng: Generator, box: Box, base: Population, unused: Mask, count: int) -> Floats:
     """Return copies of `base`, each with a few adjacent variables drawn anew.
 
     This is DE's exponential crossover with a random point: users list related variables together.
@@ -35,10 +35,13 @@ def hop_points(rng: Generator, box: Box, base: Population, count: int) -> Floats
     size = box.dimension
     lengths = np.minimum(rng.geometric(1 - HL, count) + HM, max(1, size - 1))
     offsets = (np.arange(size) - rng.integers(size, size=count)[:, None]) % size
-    return np.where(offsets < lengths[:, None], sample(rng, box, count), base.points)
+    drawn = offsets < lengths[:, None]
+    if unused.any():
+        drawn = unused | (drawn & (rng.random((count, 1)) < UB))
+    return np.where(drawn, sample(rng, box, count), base.points)
 
 
-HM = 1
+HM, UB = 1, 0.5
 
 
 def most_isolated(box: Box, points: Population, known: Population) -> Population:
