@@ -13,7 +13,7 @@ from skde.engine._batch import Batch
 from skde.engine._population import Population
 from skde.engine._stop import Stop
 from skde.engine.persistence._plain import stored
-from skde.numerics import Floats
+from skde.numerics import Floats, Indices
 from skde.numerics.differences import axis_probes, derivatives, inward_steps, opposite_steps
 
 from ._repeating import Repeating
@@ -46,8 +46,9 @@ class LeastSquares(Repeating):
     covariance: Floats | None = None
 
     def reserve(self, run: Run) -> int:
-        own = 0 if self.noisy or self._is_current(run) else len(self._probes(run)[0])
-        return super().reserve(run) + (own if run.terms.maxfev < math.inf else 0)
+        if run.terms.maxfev == math.inf or self.noisy or self._is_current(run):
+            return super().reserve(run)
+        return min(1 + 2 * len(self._columns(run)), int(run.terms.maxfev) - 1)
 
     def propose(self, run: Run, reason: Stop | None) -> Batch | None:
         if reason is None or run.tickets.out or not self._needs_jacobian(run, reason):
@@ -106,12 +107,16 @@ class LeastSquares(Repeating):
         level = change <= _SAME_FIT * best.values[0]
         return bool("residuals" in best.outputs and near.all() and level)
 
+    def _columns(self, run: Run) -> Indices:
+        """Return the coordinates to take differences in: none under noise, or on a tiny budget."""
+        columns = (~run.box.integer).nonzero()[0]
+        affordable = 2 * len(columns) + 1 <= _LARGEST_SHARE * run.terms.maxfev
+        return columns if affordable and not self.noisy else columns[:0]
+
     def _probes(self, run: Run) -> tuple[Floats, Floats]:
-        """Return the best point and its neighbours, if they can tell anything, and their steps."""
-        box, point = run.box, run.best.points[0] if len(run.best) else run.box.lower
-        columns = np.flatnonzero(~box.integer)
-        if self.noisy or 2 * len(columns) + 1 > _LARGEST_SHARE * run.terms.maxfev:
-            columns = columns[:0]
+        """Return the best point and its neighbours, and their steps."""
+        box, point = run.box, run.best.points[0]
+        columns = self._columns(run)
         steps = inward_steps(point, _STEP * box.magnitude(point), box.lower, box.upper)
         steps = np.array([steps, opposite_steps(point, steps, box.lower, box.upper)])[:, columns]
         probes = axis_probes(point, np.tile(columns, 2), steps.ravel())

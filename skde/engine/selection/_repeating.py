@@ -84,7 +84,7 @@ class Repeating(Selection):
         self.purpose, room = purpose, run.terms.maxfev - run.npoints
         if purpose == "check":
             self.checked = run.best.copy()
-            return Batch(run.best.points.copy())
+            return Batch(run.best.points.copy(), probe=True)
         if purpose == "refresh":
             self.refreshed_at, members = run.generation, run.population
             count = min(1 + _REFRESHED * len(members), room - self.reserve(run) - run.tickets.out)

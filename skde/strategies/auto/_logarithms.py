@@ -1,5 +1,7 @@
 """Logarithmic coordinates for variables whose bounds span many decades."""
 
+import functools
+
 import numpy as np
 
 from skde.engine import Box, Population
@@ -8,6 +10,7 @@ from skde.numerics import Floats
 _WIDE = 1e3  # upper bound over lower bound
 
 
+@functools.lru_cache(maxsize=4)
 def wide_columns(box: Box) -> list[int]:
     """Return the continuous coordinates that the caller might have given a ``log_scale``."""
     linear = ~box.integer & ~box.log_scale[box.free]
@@ -15,6 +18,7 @@ def wide_columns(box: Box) -> list[int]:
     return list(np.flatnonzero(wide).tolist())
 
 
+@functools.lru_cache(maxsize=4)
 def scale_columns(box: Box) -> list[int]:
     """Return those, and also the ones that start at 0, as amplitudes and rates do."""
     linear = ~box.integer & ~box.log_scale[box.free]
@@ -57,3 +61,8 @@ class Logarithms:
         inner = points.copy()
         inner[..., self._columns] = np.log(points[..., self._columns] + self._shift)
         return inner
+
+
+@functools.lru_cache(maxsize=16)
+def logarithms(box: Box, columns: tuple[int, ...]) -> Logarithms:
+    return Logarithms(box, list(columns))

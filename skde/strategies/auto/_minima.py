@@ -11,7 +11,7 @@ from skde.engine import Box, Population, Run, stored
 from skde.engine.stopping import resolution
 from skde.numerics import Floats
 
-from ._logarithms import Logarithms, wide_columns
+from ._logarithms import logarithms, wide_columns
 
 _MOST_MINIMA = 100
 SAME_PLACE = 1e-3  # see `distances`
@@ -98,7 +98,7 @@ def distances(box: Box, point: Population, others: Population) -> Floats:
 
     A variable that is far smaller than its range counts by its own size.
     """
-    view = Logarithms(box, wide_columns(box))
+    view = logarithms(box, tuple(wide_columns(box)))
     box, here, there = view.box, view.enter(point).points, view.enter(others).points
     lengths = np.minimum(100 * box.magnitude(here[0]), box.width)
     apart = np.abs(here - there) / lengths

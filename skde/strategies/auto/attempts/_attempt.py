@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from skde.engine import Batch, Box, Population, Run
 from skde.strategies.auto._findings import Findings
-from skde.strategies.auto._logarithms import Logarithms
+from skde.strategies.auto._logarithms import Logarithms, logarithms
 from skde.strategies.auto.descent import Descent
 
 _NEAR, _NEARLY_DOWN = 0.03, 1e-4  # of the box, and of the descent's fall
@@ -47,7 +47,7 @@ class Attempt:
         return not self.out
 
     def view(self, run: Run) -> Logarithms:
-        return Logarithms(run.box, self.logged)
+        return logarithms(run.box, tuple(self.logged))
 
     def propose(self, run: Run, box: Box, findings: Findings) -> Batch:
         raise NotImplementedError

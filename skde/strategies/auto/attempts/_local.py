@@ -19,7 +19,7 @@ from skde.strategies.auto._findings import SCAN, Findings
 from skde.strategies.auto._logarithms import scale_columns
 from skde.strategies.auto.searches._cma import CMA
 from skde.strategies.auto.searches._scan import Scan
-from skde.strategies.auto.searches._starts import fresh_points, hop_points, most_isolated
+from skde.strategies.auto.searches._starts import fresh_points, hop_points, hop_start, most_isolated
 
 from ._attempt import Attempt
 from ._evolving import PRECISION, patience
@@ -85,18 +85,8 @@ class LocalAttempt(Attempt):
             self._follow_scan(run, box, findings, evaluated)
         elif self.stage == "hop":
             assert self.best is not None
-            rises = evaluated.values - self.best.values[0]
-            typical = np.median(np.abs(rises[np.isfinite(rises)])) if np.isfinite(rises).any() else 0
-            changed = evaluated[np.abs(rises) > max(CHG * min(typical, abs(self.best.values[0])), 1e-9*abs(self.best.values[0]))]
-            evaluated, self.hopped = changed if len(changed) else evaluated, True
-            self.start_from(
-                run,
-                box,
-                findings,
-                evaluated[evaluated.best_row()]
-                if not HI
-                else most_isolated(box, evaluated, self.best),
-            )
+            self.hopped = True
+            self.start_from(run, box, findings, hop_start(run.rng, evaluated, self.best))
         else:
             findings.surveyed += len(evaluated)
             known = self.view(run).enter(findings.minima.found)

@@ -44,6 +44,19 @@ def hop_points(rng: Generator, box: Box, base: Population, unused: Mask, count: 
 HM, UB = 1, 0.5
 
 
+def hop_start(rng: Generator, hops: Population, base: Population) -> Population:
+    """Return a hop that is better than `base`, or else one of the better ones.
+
+    The best of those has mostly moved too little to leave the basin.
+    """
+    order, gains = hops.order(), base.values[0] - hops.values
+    if hops.scores[order[0]] < base.scores[0] and not gains[order[0]] <= 1e-6 * abs(base.values[0]):
+        return hops[order[0]]
+    moved = order[~(np.abs(gains[order]) <= 1e-3 * np.abs(np.median(gains)))]
+    return hops[moved[int(len(moved) * rng.uniform(HQ0, HQ1))] if len(moved) else order[0]]
+
+HQ0, HQ1 = 0.0, 0.6
+
 def most_isolated(box: Box, points: Population, known: Population) -> Population:
     """Return the point that lies furthest from any better one, and so likely in another basin."""
     ranked = points[points.order()]
