@@ -66,7 +66,7 @@ class Polish:
                     descent.update(run, box, evaluated)
         finally:
             if self.jac is None or (descent.best.scores < leader).all():
-                self.jac = descent.gradient(run, box)
+                self.jac = descent.gradient(box)
         return descent.best
 
     def try_neighbours(self, best: Population, allowance: int) -> None:

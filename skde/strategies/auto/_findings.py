@@ -1,25 +1,21 @@
-"""What the attempts have found out together, and whether that settles the search."""
+"""What the attempts have found out together."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from skde.engine import Population, Run, Stop, stored
 
-from ._logarithms import wide_columns
 from ._minima import Minima
 from .descent import Descent
 from .searches._model import MOST_MODELLED, Model
 
-if TYPE_CHECKING:
-    from .attempts._attempt import Attempt
-
 SCAN = 0  # the finder that stands for a scan which could not better a minimum
-_MOST_SURVEYED, _SURVEY = 3, 60  # variables, and points for each
-NONE_W, MOSTA, WAIT, WAITF = 3, 4, 6, 3
-HP0, HP1, HRATE, SS = 1, 0.3, 0.1, 3
+MOST_SURVEYED, _SURVEY = 3, 50  # variables, and points for each
+_FEWEST_HOPPING = 4  # variables; with fewer, a hop is little less than a restart
+_USEFUL_HOPS = 0.1  # the share that must gain
+_HOPS_IF_UNUSED = 4
 
 
 @stored
@@ -38,6 +34,10 @@ class Parts:
     restarts: bool
     cma: bool
     gathers: bool
+
+    @property
+    def multistart(self) -> bool:
+        return self.restarts and self.descent and not self.gathers
 
 
 @stored
@@ -58,11 +58,11 @@ class Findings:
     surveyed : int
         The points of fresh samples that descents were started from.
     record : complex
-        The best score, which the descents set if `descents_lead`.
-    since_record : int
-        The local attempts that have ended since a better minimum was last found.
+        The best score, which a descent set if `descents_lead`.
+    descents, since_record : int
+        The local attempts that have ended: all, and those since the record was set.
     populations : list of int
-        The attempts by a population that have ended, and `ending` is how the best of them did.
+        The attempts by a population that have ended. `ending` is how one at the record did.
     news : list of Population
         Points that should join the populations.
     """
@@ -72,7 +72,7 @@ class Findings:
     may_scan: bool
     rough: bool = True
     guide: Descent | None = None
-    guide_logged: list[int] = field(default_factory=list)
+    guide_logged: tuple[int, ...] = ()
     hops: list[int] = field(default_factory=lambda: [0, 0])
     surveyed: int = 0
     record: complex = complex(math.inf, math.inf)
@@ -81,88 +81,52 @@ class Findings:
     since_record: int = 0
     populations: list[int] = field(default_factory=list)
     ending: str = Stop.CONVERGED.name
-    verdict: str | None = None
     news: list[Population] = field(default_factory=list)
 
-    def note_record(self, run: Run, by_descent: bool) -> None:
-        best, record = complex(run.best.scores[0]), self.record
+    def note_record(self, run: Run, by_descent: bool) -> bool:
+        """Return whether the best point is new, and more than the last digits of a known one."""
+        best, record, minima = complex(run.best.scores[0]), self.record, self.minima
         if best == record:
-            return
-        self.record = best
-        if best.real != record.real or not self.minima.ties(run, record.imag, best.imag):
-            known = self.minima.found.values[:1]
-            if not (len(known) and self.minima.ties(run, known, best.imag, 1e4)[0]):
-                self.descents_lead, self.since_record = by_descent, 0
-                self.ending, self.verdict = Stop.CONVERGED.name, None
+            return False
+        self.record, known = best, minima.found.values[:1]
+        if best.real == record.real and minima.ties(run, record.imag, best.imag):
+            return False
+        if len(known) and minima.ties(run, known, best.imag, slack=1e4):
+            return False
+        self.descents_lead, self.since_record, self.ending = by_descent, 0, Stop.CONVERGED.name
+        return True
 
-    def note_descent(self, run: Run, descent: Descent, logged: list[int]) -> None:
+    def note_descent(self, run: Run, descent: Descent, logged: tuple[int, ...]) -> None:
         self.rough, roughness = descent.here.is_rough, float(descent.here.roughness[0])
-        leads = descent.trail[-1] - run.best.values[0] < 8 * roughness
+        leads = descent.trail.value - run.best.values[0] < 8 * roughness
         if leads or self.minima.is_best(run, descent.best):
             self.minima.roughness = roughness
-            if descent.exact and run.limits is None and not run.terms.residuals:
+            if descent.exact and not (descent.constrained or run.terms.residuals):
                 self.guide, self.guide_logged = descent, logged
 
-    def note_end(self, run: Run, attempt: Attempt) -> None:
-        if attempt.ending is None:
-            self.descents, self.since_record = self.descents + 1, self.since_record + 1
-        else:
-            self.populations.append(attempt.number)
-            if attempt.best is not None and self.minima.is_best(run, attempt.best):
-                self.ending = attempt.ending
-        verdict = self._judge(run)
-        self.verdict = None if verdict is None else verdict.name
-
-    def take_news(self) -> list[Population]:
-        news, self.news = self.news, []
-        return news
-
-    def guide_for(self, logged: list[int]) -> Descent | None:
+    def guide_for(self, logged: tuple[int, ...]) -> Descent | None:
         """While one minimum is known, its curvature is the best guess for any descent."""
         return self.guide if len(self.minima.found) == 1 and logged == self.guide_logged else None
 
     def new_model(self, run: Run) -> Model | None:
         return Model() if self.parts.model and run.box.dimension <= MOST_MODELLED else None
 
-    def sample_size(self, run: Run) -> int:
+    def unsurveyed(self, run: Run) -> int:
         """In few variables, one large sample can show a narrow well that no descent leads to."""
-        return max(10, min(SS * run.box.dimension, 100), self._unsurveyed(run))
-
-    def hop_patience(self, run: Run) -> float:
-        """Return how many hops in a row may gain nothing; 0 where hops have proved useless."""
-        parts, dimension = self.parts, run.box.dimension
-        if not (parts.restarts and parts.descent) or parts.gathers or dimension < HMIN:
-            return 0
-        useful = (self.hops[1] + 1) / (sum(self.hops) + 2) > HRATE
-        return (HP0 + HP1 * dimension) * bool(
-            useful and (self.minima.worse(run) or self.descents > 1)
-        )
-
-    def _unsurveyed(self, run: Run) -> int:
-        surveys = run.box.dimension <= _MOST_SURVEYED and self.parts.descent
+        surveys = run.box.dimension <= MOST_SURVEYED and self.parts.multistart
         return max(0, _SURVEY * run.box.dimension - self.surveyed) if surveys else 0
 
-    def _judge(self, run: Run) -> Stop | None:
-        """Success needs independent attempts to agree: more of them once other minima show."""
-        if not self.parts.restarts:
-            return Stop[self.ending] if self.populations else None
-        finders, others = self.minima.best_finders(run)
-        surveyed = not self._unsurveyed(run) or self.parts.gathers
-        unanimous = not others and len(finders) >= self.descents
-        needed = 2 if SCAN in finders or run.box.dimension <= _MOST_SURVEYED else NONE_W
-        if surveyed and len(finders) >= needed and (unanimous or SCAN in finders):
-            return Stop.CONVERGED
-        waited = self.since_record >= (WAITF if run.terms.residuals else WAIT) or not (
-            self.descents_lead and self.parts.descent
-        )
-        by_population = not finders.isdisjoint(self.populations)
-        contested = bool(self.populations) or run.terms.residuals
-        if surveyed and waited and len(finders) >= 3 - by_population and contested:
-            return Stop[self.ending]
-        if len(self.populations) < MOSTA + 2 * bool(wide_columns(run.box)):
-            return None
-        confirmed = len(finders) >= 2 or self.ending != Stop.CONVERGED.name
-        return Stop[self.ending] if confirmed else Stop.UNCONFIRMED
+    def sample_size(self, run: Run) -> int:
+        usual = min(max(10, 3 * run.box.dimension), 100)
+        return int(max(usual, min(self.unsurveyed(run), run.terms.maxfev / 20)))
 
-
-HMIN = 4
+    def hop_patience(self, run: Run, number: int, unused: bool) -> float:
+        """Return how many hops in a row this attempt may make with no gain."""
+        dimension = run.box.dimension
+        if unused or not self.parts.multistart:  # such a minimum has spare variables to try
+            return _HOPS_IF_UNUSED * self.parts.multistart
+        useful = (self.hops[1] + 1) / (sum(self.hops) + 2) > _USEFUL_HOPS
+        if dimension < _FEWEST_HOPPING or not (useful and self.minima.count_worse(run)):
+            return 0
+        finders = self.minima.best_finders(run)[0]
+        return 0 if number in finders and len(finders) > 1 else min(1 + 0.3 * dimension, 10)

@@ -8,24 +8,22 @@ from skde.engine import Box, Population
 from skde.numerics import Floats
 
 _WIDE = 1e3  # upper bound over lower bound
+_LEAST = 1e-4  # of a range that starts at 0, below which the logarithm turns linear
 
 
 @functools.lru_cache(maxsize=4)
-def wide_columns(box: Box) -> list[int]:
+def wide_columns(box: Box) -> tuple[int, ...]:
     """Return the continuous coordinates that the caller might have given a ``log_scale``."""
     linear = ~box.integer & ~box.log_scale[box.free]
     wide = linear & (box.lower > 0) & (box.upper / _WIDE >= box.lower)
-    return list(np.flatnonzero(wide).tolist())
+    return tuple(np.flatnonzero(wide).tolist())
 
 
 @functools.lru_cache(maxsize=4)
-def scale_columns(box: Box) -> list[int]:
+def scale_columns(box: Box) -> tuple[int, ...]:
     """Return those, and also the ones that start at 0, as amplitudes and rates do."""
     linear = ~box.integer & ~box.log_scale[box.free]
-    return sorted({*wide_columns(box), *np.flatnonzero(linear & (box.lower == 0)).tolist()})
-
-
-LEAST = 1e-4
+    return tuple(sorted({*wide_columns(box), *np.flatnonzero(linear & (box.lower == 0)).tolist()}))
 
 
 class Logarithms:
@@ -35,7 +33,7 @@ class Logarithms:
         self.outer, self._columns = box, columns
         self.box = box
         if columns:
-            self._shift = (LEAST * box.upper * (box.lower == 0))[columns]
+            self._shift = (_LEAST * box.upper * (box.lower == 0))[columns]
             self.box = box.with_limits(self._log(box.lower), self._log(box.upper))
 
     def enter(self, population: Population) -> Population:

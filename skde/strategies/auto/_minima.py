@@ -14,7 +14,7 @@ from skde.numerics import Floats
 from ._logarithms import logarithms, wide_columns
 
 _MOST_MINIMA = 100
-SAME_PLACE = 1e-3  # see `distances`
+_SAME_PLACE = 1e-3  # see `_distances`
 
 
 @stored
@@ -28,6 +28,8 @@ class Minima:
         For each minimum, the numbers of the attempts that ended there.
     level : float
         A good value among the first points. The fall from it is the unit for tiny differences.
+    roughness : float
+        The error of a value, as a descent has measured it at the best point.
     """
 
     found: Population
@@ -56,16 +58,19 @@ class Minima:
         self.found, self.finders = self.found[order], [self.finders[row] for row in order]
         run.minima = self.found
 
-    def at(self, run: Run, point: Population, within: float = SAME_PLACE) -> list[int]:
+    def at(self, run: Run, point: Population, within: float = _SAME_PLACE) -> list[int]:
         """Return the rows of the minima at the same place as `point`."""
         if not len(self.found):
             return []
-        return list(np.flatnonzero(distances(run.box, point, self.found) <= within).tolist())
+        return list(np.flatnonzero(_distances(run.box, point, self.found) <= within).tolist())
 
     def ties(
         self, run: Run, values: Floats | float, value: float, slack: float = 1.0
     ) -> np.ndarray:
-        """Tell which `values` are the same as `value`, as far as a search can pin them down."""
+        """Tell which `values` are the same as `value`, as far as a search can pin them down.
+
+        With more `slack`, those of a search that is not quite over count too.
+        """
         fall = self.level - value if self.level > value else 0.0
         digits = slack * min(max(1e-8 * abs(value), 1e-17 * fall), 1e-9 * fall)
         if run.terms.residuals:  # a sum of squares has a true zero
@@ -80,7 +85,7 @@ class Minima:
             return bool(point.scores[0] <= run.best.scores[0])
         return bool(self.ties(run, point.values[0], float(run.best.values[0])))
 
-    def worse(self, run: Run) -> int:
+    def count_worse(self, run: Run) -> int:
         """Return how many of the minima are not as good as the best one."""
         values = self.found.values
         return int(np.count_nonzero(~self.ties(run, values, values[0]))) if len(values) else 0
@@ -93,12 +98,12 @@ class Minima:
         return {finder for row in rows for finder in self.finders[row]}, len(self.found) - len(rows)
 
 
-def distances(box: Box, point: Population, others: Population) -> Floats:
+def _distances(box: Box, point: Population, others: Population) -> Floats:
     """Return the largest difference in any coordinate, as a share of its range; inf for integers.
 
     A variable that is far smaller than its range counts by its own size.
     """
-    view = logarithms(box, tuple(wide_columns(box)))
+    view = logarithms(box, wide_columns(box))
     box, here, there = view.box, view.enter(point).points, view.enter(others).points
     lengths = np.minimum(100 * box.magnitude(here[0]), box.width)
     apart = np.abs(here - there) / lengths

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from skde.engine import Population, Run, stored
+from skde.engine import Batch, Population, Run, stored
 
 from ._findings import Findings
 from ._restarts import Restarts
+from ._verdict import verdict
 from .attempts._attempt import Attempt
 from .attempts._evolving import EvolvingAttempt
 from .attempts._local import LocalAttempt
@@ -18,7 +19,7 @@ _SHARES = (0.6, 0.1)
 _SHARES_IN_FITS = (0.9, 0.6)
 _SHARE_IF_UNIMODAL = 0.9
 _CLOSING_GRADIENTS = 30  # the end of a budget that goes to a descent from the best point
-WL = 0.7
+_WIDE_FACTOR = 0.7  # on the share of a wide batch, for which a new descent is begun
 
 
 @stored
@@ -32,6 +33,8 @@ class Plan:
         How many points the descents have had beyond their share.
     closing : bool
         The last descent of a budget has been begun.
+    verdict : str or None
+        The name of a `Stop`, as of the last attempt that ended.
     """
 
     findings: Findings
@@ -39,6 +42,7 @@ class Plan:
     attempts: list[Attempt] = field(default_factory=list)
     lead: float = 0.0
     closing: bool = False
+    verdict: str | None = None
 
     def descend_from(self, run: Run, point: Population) -> None:
         """Begin an attempt there, ahead of all others."""
@@ -46,48 +50,33 @@ class Plan:
         if attempt.stage != "done":
             self.attempts.insert(0, attempt)
 
-    def choose(self, run: Run) -> Attempt:
-        """Return an attempt that has points to propose, if need be a new one."""
-        self._close_in_time(run)
-        local = [attempt for attempt in self.attempts if isinstance(attempt, LocalAttempt)]
-        for attempt in local:
-            if attempt.urgent and attempt.ready:
-                return attempt
-        if run.width == 1:
-            descents_due = self.lead < 0
-        else:
-            descents_due = sum(attempt.out for attempt in local) < WL * self._share(run) * run.width
-        if descents_due or run.width > 1:
-            found = next((attempt for attempt in local if attempt.ready), None)
-            if found is None and descents_due:
-                found = self._added(self.restarts.local(run, self.findings))
-            if found is not None:
-                return found
-        for other in self.attempts:
-            if isinstance(other, EvolvingAttempt) and other.ready:
-                return other
-        self.attempts.append(self.restarts.evolving(run, self.findings))
-        return self.attempts[-1]
+    def propose(self, run: Run) -> Batch:
+        attempt = self._choose(run)
+        context = attempt.context(run, self.findings)
+        batch = attempt.propose(context)
+        attempt.out += len(batch.points)
+        batch.points, batch.phase = context.view.points(batch.points), attempt.stage
+        batch.tag = attempt.number, batch.tag
+        return batch
 
     def update(self, run: Run, number: int, tag: int | None, evaluated: Population) -> bool:
         """Give an attempt its results; return whether they ended a generation or a descent."""
         attempt = next((attempt for attempt in self.attempts if attempt.number == number), None)
         if attempt is None:
             return False
-        local, count = isinstance(attempt, LocalAttempt), len(evaluated.scores)
-        self.findings.note_record(run, local and attempt.stage != "finish")
-        if not (local and attempt.urgent):
+        findings, count = self.findings, len(evaluated.scores)
+        local = isinstance(attempt, LocalAttempt)
+        if findings.note_record(run, local and attempt.stage != "finish"):
+            self.verdict = None
+        if not (isinstance(attempt, LocalAttempt) and attempt.urgent):
             self.lead += count * (local - self._share(run))
-        attempt.out -= count
-        attempt.spent += count
-        view = attempt.view(run)
-        ended = attempt.update(run, view.box, self.findings, view.enter(evaluated), tag)
-        for point in self.findings.take_news():
-            self.admit(run, point)
+        attempt.out, attempt.spent = attempt.out - count, attempt.spent + count
+        context = attempt.context(run, findings)
+        ended = attempt.update(context, context.view.enter(evaluated), tag)
+        while findings.news:
+            self.admit(run, findings.news.pop())
         if attempt.stage == "done":
-            self.attempts.remove(attempt)
-            self.restarts.note_end(attempt)
-            self.findings.note_end(run, attempt)
+            self._close(run, attempt)
         return ended or attempt.stage == "done"
 
     def admit(self, run: Run, points: Population) -> None:
@@ -96,11 +85,41 @@ class Plan:
             self.restarts.first.admit(points)
         for attempt in self.attempts:
             if isinstance(attempt, EvolvingAttempt):
-                attempt.admit(run, points)
+                attempt.admit(attempt.context(run, self.findings), points)
 
-    def _added(self, attempt: LocalAttempt | None) -> LocalAttempt | None:
-        self.attempts += [attempt] if attempt else []
-        return attempt
+    def _choose(self, run: Run) -> Attempt:
+        """Return an attempt that has points to propose, if need be a new one."""
+        self._descend_in_time(run)
+        local = [attempt for attempt in self.attempts if isinstance(attempt, LocalAttempt)]
+        if run.width == 1:
+            due = self.lead < 0
+        else:
+            due = sum(each.out for each in local) < _WIDE_FACTOR * self._share(run) * run.width
+        for descending in local:
+            if descending.ready and (descending.urgent or due or run.width > 1):
+                return descending
+        if due and self.findings.parts.multistart:
+            self.attempts.append(self.restarts.local(run))
+            return self.attempts[-1]
+        for attempt in self.attempts:
+            if isinstance(attempt, EvolvingAttempt) and attempt.ready:
+                return attempt
+        self.attempts.append(self.restarts.evolving(run, self.findings))
+        return self.attempts[-1]
+
+    def _close(self, run: Run, attempt: Attempt) -> None:
+        findings = self.findings
+        self.attempts.remove(attempt)
+        if isinstance(attempt, EvolvingAttempt):
+            self.restarts.note_end(attempt)
+            findings.populations.append(attempt.number)
+            if attempt.best is not None and findings.minima.is_best(run, attempt.best):
+                findings.ending = attempt.ending
+        else:
+            findings.descents += 1
+            findings.since_record += 1
+        if not (run.terms.spend_budget and findings.parts.restarts):
+            self.verdict = None if (stop := verdict(run, findings)) is None else stop.name
 
     def _share(self, run: Run) -> float:
         findings = self.findings
@@ -111,7 +130,7 @@ class Plan:
             return _SHARE_IF_UNIMODAL
         return _SHARES[behind]
 
-    def _close_in_time(self, run: Run) -> None:
+    def _descend_in_time(self, run: Run) -> None:
         """A population that the budget cuts short leaves digits that a descent can still gain."""
         maxfev = run.terms.maxfev
         if maxfev == math.inf:

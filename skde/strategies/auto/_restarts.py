@@ -9,7 +9,6 @@ from skde.engine import Population, Run, stored
 
 from ._findings import Findings
 from ._logarithms import scale_columns, wide_columns
-from .attempts._attempt import Attempt
 from .attempts._evolving import EvolvingAttempt
 from .attempts._local import LocalAttempt
 
@@ -18,8 +17,7 @@ _GROWTH = 2.0
 _MOST_COORDINATES = 200_000  # of a grown population
 # Whether a local attempt descends by logarithms, and whether its sample is spread in magnitude.
 _STYLES = ((True, True), (False, False), (True, False), (False, True))
-CS0, WP = 1.0, 0.5
-GV = 2.0
+_WIDE_SHARE = 0.5  # of the points evaluated at once, that a population has at least as members
 
 
 @stored
@@ -43,52 +41,50 @@ class Restarts:
 
     def local_at(self, run: Run, findings: Findings, point: Population) -> LocalAttempt:
         self.descents += 1
-        logged = scale_columns(run.box) if run.terms.residuals else []
+        logged = scale_columns(run.box) if run.terms.residuals else ()
         attempt = LocalAttempt(number=self._number(), logged=logged, urgent=True)
-        view = attempt.view(run)
-        attempt.start_from(run, view.box, findings, view.enter(point.copy()))
+        context = attempt.context(run, findings)
+        attempt.start_from(context, context.view.enter(point.copy()))
         return attempt
 
-    def local(self, run: Run, findings: Findings) -> LocalAttempt | None:
-        parts = findings.parts
-        if not (parts.restarts and parts.descent) or parts.gathers:
-            return None
+    def local(self, run: Run) -> LocalAttempt:
         logarithmic, scale_free = _STYLES[(self.descents - 1) % len(_STYLES)]
         self.descents += 1
-        logged = scale_columns(run.box) if logarithmic else []
+        logged = scale_columns(run.box) if logarithmic else ()
         return LocalAttempt(number=self._number(), logged=logged, scale_free=scale_free)
 
     def evolving(self, run: Run, findings: Findings) -> EvolvingAttempt:
-        parts, box, turn = findings.parts, run.box, self.populations
-        kind = "cma" if run.width > run.size else _KINDS[turn % len(_KINDS)]
-        # CMA-ES stalls at the boundary of constraints, and between integers.
-        if not (parts.cma and parts.restarts) or parts.gathers or run.limits or box.integer.any():
-            kind = "de"
-        size = float(run.size) * (CS0 if kind == "cma" else 1)
+        """Two populations in three see wide variables by their logarithm."""
+        kind, logged = (
+            self._kind(run, findings),
+            wide_columns(run.box) if self.populations % 3 else (),
+        )
+        size = float(run.size)
         if kind in self.costs:
             affordable = (run.terms.maxfev - run.npoints) / self.costs[kind]
-            grown = min(
-                (_GROWTH if run.terms.spend_budget else GV) * self.sizes[kind],
-                affordable,
-                _MOST_COORDINATES / box.dimension,
-            )
-            size = max(size, grown)
-        self.sizes[kind] = max(2 * round(size / 2), math.ceil(WP * run.width))
+            most = min(affordable, _MOST_COORDINATES / run.box.dimension)
+            size = max(size, min(_GROWTH * self.sizes[kind], most))
+        self.sizes[kind] = max(2 * round(size / 2), math.ceil(_WIDE_SHARE * run.width))
         self.populations += 1
         attempt = EvolvingAttempt(
-            number=self._number(),
-            logged=wide_columns(box) if turn % 3 else [],
-            kind=kind,
-            size=self.sizes[kind],
+            number=self._number(), logged=logged, kind=kind, size=self.sizes[kind]
         )
         if self.first is not None:
-            attempt.start_from(run, box, findings, self.first)
+            attempt.start_from(attempt.context(run, findings), self.first)
             self.first = None
         return attempt
 
-    def note_end(self, attempt: Attempt) -> None:
-        if isinstance(attempt, EvolvingAttempt):
-            self.costs[attempt.kind] = max(attempt.spent / attempt.size, 1.0)
+    def _kind(self, run: Run, findings: Findings) -> str:
+        parts = findings.parts
+        # CMA-ES stalls at the boundary of constraints, and between integers.
+        suits = parts.cma and run.limits is None and not run.box.integer.any()
+        given = self.first is not None and not isinstance(run.terms.init, str)
+        if given or not (suits and parts.restarts) or parts.gathers:
+            return "de"
+        return "cma" if run.width > run.size else _KINDS[self.populations % len(_KINDS)]
+
+    def note_end(self, attempt: EvolvingAttempt) -> None:
+        self.costs[attempt.kind] = max(attempt.spent / attempt.size, 1.0)
 
     def _number(self) -> int:
         return self.descents + self.populations

@@ -18,10 +18,10 @@ from .searches._scan import MOST_SCANNED
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Strategy):
-    """The default strategy: adaptive DE with a model, local descents and restarts.
+    """The default strategy: descents and adaptive populations that check each other.
 
     Each part can be switched off. In `DESearchCV` and `DESampler`, where budgets are far smaller,
-    "auto" is a model-screened DE that has none of these parts.
+    "auto" stands for `Screened`.
 
     Parameters
     ----------
@@ -30,12 +30,14 @@ class Auto(Strategy):
     model : bool, default True
         Take one trial from the minimum of a quadratic fitted to the best points.
     descent : bool, default True
-        Run a quasi-Newton descent from members now and then. ``polish=False`` also prevents it.
+        Descend on finite differences, from fresh samples and from members. ``polish=False`` also prevents it.
     scan : bool, default True
         Search along each variable alone while the variables act independently.
     restarts : bool, default True
-        Start again with a larger population, until the best minimum has been found twice or the
-        budget is spent.
+        Start again, with further descents and larger populations, until the best minimum is
+        confirmed or the budget is spent.
+    cma : bool, default True
+        Let CMA-ES take turns with DE, and finish where a descent is stuck.
     """
 
     rotation: bool = True
@@ -77,13 +79,7 @@ class Auto(Strategy):
 
     def propose(self, run: Run) -> Batch:
         plan: Plan = run.memory.plan
-        attempt = plan.choose(run)
-        view = attempt.view(run)
-        batch = attempt.propose(run, view.box, plan.findings)
-        attempt.out += len(batch.points)
-        batch.points, batch.phase = view.points(batch.points), attempt.stage
-        batch.tag = attempt.number, batch.tag
-        return batch
+        return plan.propose(run)
 
     def select(self, run: Run, trials: Population) -> bool:
         return not run.memory.plan.update(run, *run.batch.tag, trials)
@@ -96,10 +92,10 @@ class Auto(Strategy):
             plan.descend_from(run, best)
 
     def verdict(self, run: Run) -> Stop | None:
-        verdict = run.memory.plan.findings.verdict
-        if verdict is None or (run.terms.spend_budget and self.restarts):
-            return None
-        return Stop[verdict]
+        verdict = run.memory.plan.verdict
+        return (
+            None if verdict is None or (run.terms.spend_budget and self.restarts) else Stop[verdict]
+        )
 
     def is_close_enough(self, run: Run) -> bool:
         return False

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from skde.engine import Batch, Box, Population, Run, stored
-from skde.numerics import Floats, Mask, one_thread
+from skde.numerics import EPS, Floats, Mask, one_thread
 
 from ._method import Method, Step
 from ._models import GaussNewton, Lagrangian
+from ._prober import Prober
 from ._probes import Differences, Gauge
 from ._quasi_newton import QuasiNewton
 from ._subspace import Iterate, Subspace
+from ._trail import Trail
 from ._trust_region import TrustRegion
 
-_ROOM = 1.5  # between probes and an inequality that the objective is not evaluated beyond, in steps
-_MOST_RELEANS = 3
-_LONGEST_PROBE = 0.05  # of the box, for a rough function
-TW = 3
-GS = 1e-5
+_SMALL_ALGEBRA = 10_000  # numbers, below which BLAS starts no threads by itself
+_NEW_ERRORS = 5  # the factor by which a gauge must differ from the last to be news
+_UNUSED = 1e-4  # a coordinate's effect, as a share of the value
+_FINISHING_SPREAD = 1e-3  # of a coordinate's length
 
 
 @stored
@@ -36,111 +37,98 @@ class Descent:
     Attributes
     ----------
     best : Population
-        The point that it has reached.
-    trail : list of float
-        The value at the start and after each step; inf while infeasible.
+        The point that it has reached, which `here` describes.
     exact : bool
         It ended at a smooth minimum, so that the value is good to rounding.
     stage : Gauge, Differences or None
-        None while a step is under way.
-    room : float
-        Above 0, probes keep clear of the inequalities, since there is no value beyond them.
-    gauged : Population or None
-        Where the roughness was last measured.
+        None while a step is under way, whose best trial so far is the `candidate`.
+    ahead : Differences or None
+        Those that go out with the trials, when a batch has room for them.
+    gauged_at : int or None
+        The step at which the roughness was last measured.
+    stale : bool
+        The slopes were updated to this point, and not measured there.
     """
 
     best: Population
-    trail: list[float]
     here: Iterate
+    trail: Trail
     method: Method
+    prober: Prober
     constrained: bool
     stage: Gauge | Differences | None = None
     ahead: Differences | None = None
     candidate: Population | None = None
-    gauged: Population | None = None
-    sizes: Floats | None = None
-    two_sided: bool = False
+    gauged_at: int | None = None
     stale: bool = False
     failures: int = 0
-    room: float = 0.0
     done: bool = False
     exact: bool = False
 
     @classmethod
     def begin(
-        cls, run: Run, box: Box, start: Population, gauge: bool, like: Descent | None = None
+        cls, run: Run, box: Box, start: Population, gauge: bool, guide: Descent | None = None
     ) -> Descent | None:
-        """Return a descent, if one can start there. It may take its curvature from one `like` it.
+        """Return a descent, if one can start there. It may take its curvature from a `guide`.
 
         Unless it is to `gauge` the roughness first, it does so only when a step fails.
         """
         space = Subspace(run, box, start.points[0])
-        outputs = space.outputs(start)[0]
-        if not len(space.width) or np.isnan(outputs[space.constraints]).any():
+        point, outputs = space.enter(start.points[0]), space.outputs(start)[0]
+        excess, count = space.excess(outputs), len(point)
+        if not count or not np.isfinite(excess).all() or not (outputs[0] < np.inf or excess.any()):
             return None
-        if start.violations[0] == np.inf:
-            return None
-        if start.values[0] == np.inf and not space.excess(outputs).any():
-            return None
-        if space.limits is None and start.violations[0] > 0:
-            return None
-        count = len(space.width)
-        method: Method = QuasiNewton(np.zeros(count))
+        method: Method
         if space.fits or space.limits is not None:
             method = TrustRegion(GaussNewton() if space.fits else Lagrangian())
-        elif like is not None and isinstance(like.method, QuasiNewton):
-            method = QuasiNewton(np.zeros(count), like.method.learned)
-        point = space.enter(start.points[0])
-        here = Iterate(point, outputs, np.zeros((count, len(outputs))), np.zeros(len(outputs)))
-        descent = cls(start.copy(), [_height(start)], here, method, space.limits is not None)
-        if gauge and not space.fits:
-            descent._gauge(space, GS * space.length(point))
         else:
-            descent._probe(space, isinstance(method, QuasiNewton))
+            guiding = guide.method if guide else None
+            learned = guiding.learned if isinstance(guiding, QuasiNewton) else None
+            method = QuasiNewton(np.zeros(count), learned)
+        here = Iterate(point, outputs, np.zeros((count, len(outputs))), np.zeros(len(outputs)))
+        descent = cls(start.copy(), here, Trail(count), method, Prober(), space.limits is not None)
+        descent.trail.add(start)
+        if gauge and not space.fits:  # the start may have come without its residuals
+            descent._gauge(space)
+        else:
+            descent._probe(space, method.needs_bends)
         return descent
 
     def propose(self, run: Run, box: Box) -> Batch:
-        space, stage = Subspace(run, box, self.best.points[0]), self.stage
-        if stage is None:
-            # Trials that are no probes get moved onto equalities, but bring no residuals.
-            plain = not space.fits or (space.limits is not None and space.limits.equality.any())
-            trials = self.method.trials
-            if self.ahead is not None:
-                trials = np.vstack([trials, self.ahead.points()])
-            return Batch(space.leave(trials), probe=not plain)
-        points = stage.points(self.here) if isinstance(stage, Gauge) else stage.points()
-        return Batch(space.leave(points), probe=True)
+        space, stage = self._space(run, box), self.stage
+        if stage is not None:
+            points = stage.points(self.here) if isinstance(stage, Gauge) else stage.points()
+            return Batch(space.leave(points), probe=True)
+        trials = self.method.trials
+        if self.ahead is not None:
+            trials = np.vstack([trials, self.ahead.points()])
+        # Only probes bring residuals, but only other points are moved onto equalities.
+        equalities = space.limits is not None and space.limits.equality.any()
+        return Batch(space.leave(trials), probe=space.fits and not equalities)
 
     def update(self, run: Run, box: Box, evaluated: Population) -> None:
         """Take the results of `propose`."""
-        space, stage = Subspace(run, box, self.best.points[0]), self.stage
+        space, stage, here = self._space(run, box), self.stage, self.here
         if self.constrained != (space.limits is not None):  # they have only now shown
             self.done = True
             return
-        table = space.outputs(evaluated, len(self.here.outputs))
-        self._widen(table.shape[1])
-        with one_thread if box.dimension > 40 or table.size > 10_000 else nullcontext():
-            if isinstance(stage, Gauge):
-                stage.add(space, self.here, table)
-                if stage.found is not None:
-                    self._take_roughness(space, stage.found)
-            elif stage is not None:
-                stage.tables.append(table)
-                if stage.complete and self._take_slopes(space, stage):
-                    self._go_on(space, self._aim(space))
-            else:
+        table = space.outputs(evaluated, len(here.outputs))
+        here.widen(table.shape[1])
+        large = max(here.slopes.size, len(here.point) ** 2) > _SMALL_ALGEBRA
+        with one_thread if large else nullcontext():
+            if stage is None:
                 self._judge(space, evaluated, table)
+            elif isinstance(stage, Gauge):
+                if (roughness := stage.add(space, here, table)) is not None:
+                    self._take_roughness(space, roughness)
+            else:
+                stage.tables.append(table)
+                if stage.complete:
+                    self._take_slopes(space, stage)
 
-    @property
-    def fall(self) -> float:
-        """How far the value has come down from the first feasible one."""
-        return next((value for value in self.trail if value < np.inf), np.inf) - self.trail[-1]
-
-    def gradient(self, run: Run, box: Box) -> Floats | None:
+    def gradient(self, box: Box) -> Floats | None:
         """Return the latest gradient by the user's variables, with 0 for those that stay put."""
-        if self.sizes is None or (
-            len(self.trail) == 1 and self.stage and not self.here.slopes.any()
-        ):
+        if not (self.here.slopes.any() or self.done):
             return None
         gradient = np.zeros(len(box.bounds))
         gradient[np.flatnonzero(box.free)[~box.integer]] = self.here.slopes[:, 0]
@@ -148,210 +136,133 @@ class Descent:
 
     def unused(self, run: Run, box: Box) -> Mask:
         """Tell which coordinates have no effect here, like the place of a peak of no height."""
-        space, flags = Subspace(run, box, self.best.points[0]), np.zeros(box.dimension, bool)
-        if self.sizes is not None and space.limits is None:
-            effects = self.method.effects(space, self.here)
-            flags[~box.integer] = effects <= UN * min(abs(self.here.value), effects.max())
+        flags = np.zeros(box.dimension, bool)
+        if self.trail.steps and not self.constrained:
+            effects = self.method.effects(self._space(run, box), self.here)
+            flags[~box.integer] = effects < _UNUSED * min(abs(self.here.value), effects.max())
         return flags
 
     def spread(self, run: Run, box: Box) -> Floats:
-        """Return deviations, or a covariance, with which to search on around the end.
-
-        They are in shares of the box, and sized by what the latest steps gained.
-        """
-        space, method = Subspace(run, box, self.best.points[0]), self.method
-        sizes = SP0 * space.length(self.here.point)
-        sizes = (sizes if self.sizes is None else np.maximum(self.sizes, sizes)) / space.width
+        """Return deviations or a covariance, in shares of the box, to search on around the end."""
+        space, method = self._space(run, box), self.method
+        sizes = _FINISHING_SPREAD * space.length(self.here.point)
+        if self.prober.sizes is not None:
+            sizes = np.maximum(sizes, self.prober.sizes)
         curvature = method.learned if isinstance(method, QuasiNewton) else None
-        if curvature is None or curvature.inverse.ndim < 2 or len(self.trail) < 3 or not SPC:
-            return sizes
-        inverse = curvature.inverse / np.outer(space.width, space.width)
-        if not np.isfinite(inverse).all():
-            return sizes
-        bends, axes = np.linalg.eigh(inverse)
-        shape = np.maximum(bends / bends[-1], SPC)
-        return (axes * shape) @ axes.T * sizes.max() ** 2
+        if curvature is None or curvature.inverse.ndim < 2:
+            return sizes / space.width
+        shape = curvature.inverse / np.outer(space.width, space.width)
+        covariance = shape / shape.trace() * (sizes / space.width).max() ** 2
+        return covariance if np.isfinite(covariance).all() else sizes / space.width
 
-    def _widen(self, width: int) -> None:
-        """Make room for the residuals, whose number shows with the first probes."""
-        here, extra = self.here, (0, width - len(self.here.outputs))
-        if extra[1]:
-            here.outputs = np.pad(here.outputs, extra, constant_values=np.nan)
-            here.slopes = np.pad(here.slopes, ((0, 0), extra))
-            here.roughness = np.pad(here.roughness, extra)
+    def _space(self, run: Run, box: Box) -> Subspace:
+        return Subspace(run, box, self.best.points[0])
 
-    def _gauge(self, space: Subspace, sizes: Floats) -> None:
-        self.stage, self.gauged = Gauge.plan(space, self.here, sizes, self.room), self.best
-
-    def _take_roughness(self, space: Subspace, found: Floats) -> None:
-        here, end = self.here, space.constraints.stop
-        before, here.roughness = here.errors(slice(end)), found
-        change = np.maximum(here.errors(slice(end)), 1e-300) / np.maximum(before, 1e-300)
-        if self.sizes is None or (change > 5).any() or (change < 0.2).any():
-            self.failures = min(self.failures, 1)
-            self._probe(space, self.sizes is not None or isinstance(self.method, QuasiNewton))
-        else:
-            self._remedy(space, False)
+    def _gauge(self, space: Subspace) -> None:
+        self.stage, self.gauged_at = self.prober.gauge(space, self.here), self.trail.steps
 
     def _probe(self, space: Subspace, two_sided: bool) -> None:
-        self.sizes, self.two_sided = self._sizes(space, two_sided), two_sided
-        self.stage = Differences.plan(space, self.here, self.sizes, two_sided, self.room)
+        self.stage = self.prober.differences(space, self.here, self.method, two_sided)
 
-    def _sizes(self, space: Subspace, two_sided: bool) -> Floats:
-        here = self.here
-        magnitude, longest = space.magnitude(here.point), _LONGEST_PROBE * space.length(here.point)
-        if self.sizes is None and here.is_rough:
-            shares = (here.roughness / np.abs(here.outputs))[here.roughness > 0]
-            sizes = np.minimum(np.sqrt(np.median(shares)) * space.length(here.point), longest)
-        elif self.sizes is None:
-            sizes = (2**-13 if two_sided else 2**-23) * magnitude
-        elif here.is_rough:
-            sizes = self.method.probe_sizes(space, here) * (TW if two_sided else 1)
-            sizes = np.fmin(sizes, np.fmin(longest, 30 * self.sizes + 1e-4 * magnitude))
+    def _take_roughness(self, space: Subspace, roughness: Floats) -> None:
+        here, judged = self.here, slice(space.constraints.stop)
+        before, here.roughness = here.errors(judged), roughness
+        after = here.errors(judged)
+        if self.prober.sizes is None:
+            self._probe(space, self.method.needs_bends)
+        elif (np.maximum(before, after) > _NEW_ERRORS * np.minimum(before, after)).any():
+            self.failures = min(self.failures, 1)
+            self._probe(space, True)
         else:
-            sizes = self.method.probe_sizes(space, here) * (10 if two_sided else 1)
-            sizes = np.fmin(sizes, 1e-5 * magnitude)
-        return np.fmax(sizes, 1e-12 * magnitude)
+            self._remedy(space, Step.FAILED)
 
-    def _take_slopes(self, space: Subspace, stage: Differences) -> bool:
-        """Return False if the probes must be taken again, further from the inequalities."""
-        here, (slopes, bends) = self.here, stage.derivatives()
-        if space.fits and (stage.centre == here.point).all():
-            here.outputs = stage.tables[0][0].copy()
-        if space.limits is not None and self.trail[-1] < np.inf:
-            known = np.isfinite(slopes[:, space.constraints]).all()
-            if known and not np.isfinite(slopes[:, 0]).all() and self._lean_further():
-                wider = here.slopes.copy()
-                wider[:, space.constraints] = slopes[:, space.constraints]
-                assert self.sizes is not None
-                at = Iterate(here.point, here.outputs, wider, here.roughness)
-                self.stage = Differences.plan(space, at, self.sizes, self.two_sided, self.room)
-                return False
-            self.room = min(self.room, _ROOM)
+    def _take_slopes(self, space: Subspace, probes: Differences) -> None:
+        here, (slopes, bends) = self.here, probes.derivatives()
+        if self.trail.value < np.inf and (again := self.prober.again(space, here, slopes)):
+            self.stage = again
+            return
         if space.fits and np.isnan(here.outputs[space.residuals]).any():
-            offset = (here.point - stage.centre) @ np.nan_to_num(slopes[:, space.residuals])
-            here.outputs[space.residuals] = stage.tables[0][0, space.residuals] + offset
-        self.method.learn(space, here, slopes, bends, stage.steps)
+            there = probes.tables[0][0] + (here.point - probes.centre) @ np.nan_to_num(slopes)
+            here.outputs[space.residuals] = there[space.residuals]
+        self.method.learn(space, here, slopes, bends, probes.steps)
         self.stale = False
-        return True
+        self._aim(space)
 
-    def _lean_further(self) -> bool:
-        self.room = max(_ROOM, 3 * self.room)
-        return self.room < _ROOM * 3**_MOST_RELEANS
-
-    def _aim(self, space: Subspace) -> Step:
+    def _aim(self, space: Subspace) -> None:
         self.stage = self.candidate = None
         step = self.method.aim(space, self.here, self.failures > 1)
-        # If points are free, take the next slopes at the first trial, which mostly wins.
-        free = space.at_once >= AHEAD * (len(space.width) + 3) and isinstance(
-            self.method, QuasiNewton
-        )
-        if step is Step.TRYING and free and self.sizes is not None:
-            there = replace(self.here, point=space.clip(self.method.trials[0]))
-            self.ahead = Differences.plan(space, there, self._sizes(space, False), False, 0.0)
-        return step
+        has_room = space.at_once >= len(space.width) + 3
+        if step is not Step.TRYING:
+            self._remedy(space, step)
+        elif has_room and isinstance(self.method, QuasiNewton):
+            self.ahead = self.prober.ahead(space, self.here, self.method)
 
     def _judge(self, space: Subspace, evaluated: Population, table: Floats) -> None:
         method, ahead, count = self.method, self.ahead, len(self.method.trials)
         step = method.judge(space, self.here, space.enter(evaluated.points[:count]), table[:count])
+        self.ahead = None
         if method.chosen >= 0:
             self.candidate = evaluated[method.chosen]
-        self.ahead = None
-        if ahead is not None and step is Step.TAKEN and method.chosen == 0:
+        if ahead is not None:
             ahead.tables = [table[:1], table[count:]]
-            self._move(space, ahead)
-        else:
-            self._go_on(space, step)
-
-    def _go_on(self, space: Subspace, step: Step) -> None:
-        if step is Step.TAKEN:
-            self._move(space)
-        elif step is not Step.TRYING and self.stale:
-            self._probe(space, False)
+        if step is Step.TAKEN and self.candidate is not None:
+            self._move(space, self.candidate, ahead if method.chosen == 0 else None)
         elif step is not Step.TRYING:
-            self._remedy(space, step is Step.NEEDLESS)
+            self._remedy(space, step)
 
-    def _move(self, space: Subspace, ahead: Differences | None = None) -> None:
-        here, to = self.here, self.candidate
-        assert to is not None
+    def _move(self, space: Subspace, to: Population, probes: Differences | None) -> None:
+        here, trail = self.here, self.trail
         point, outputs = space.enter(to.points[0]), space.outputs(to, len(here.outputs))[0]
-        gain = self.trail[-1] - _height(to)
-        tiny = (np.abs(point - here.point) <= 1e-11 * space.magnitude(point)).all()
-        idle = (tiny and not space.fits) or gain <= max(
-            8 * 2.2e-16 * abs(here.value), IDLE * here.roughness[0]
+        self.best, before = to, trail.value
+        trail.add(to)
+        idle = before - trail.value <= max(8 * EPS * abs(before), here.roughness[0]) < np.inf
+        idle |= (
+            not space.fits and (np.abs(point - here.point) <= 1e-11 * space.magnitude(point)).all()
         )
-        self.stale = self.method.moved(space, here, point, outputs)
-        if space.limits is not None and here.value == np.inf:
-            self.room = _ROOM
-        # Most errors are a share of the value. If these are not, a step will fail and show it.
-        here.roughness[0] *= (
-            np.fmin(abs(outputs[0] / here.value), 1.0) if here.value < np.inf else 1
-        )
-        here.point, here.outputs, self.best = point, outputs, to
-        self.trail.append(_height(to))
-        if self._has_levelled(space):
-            self._finish(space)
-            self.exact |= space.fits and not here.is_rough
-        elif self._crawls(space):
-            self.done = True
+        self.stale = self.method.moved(space, here, point, outputs) and not idle
+        if here.value == np.inf:
+            self.prober.keep_clear()
+        here.move(point, outputs)
+        if trail.has_levelled(space.fits) or trail.crawls():
+            self._finish(space, trail.has_levelled(space.fits) and space.fits)
         elif idle:
-            self._remedy(space, False)
-        elif ahead is not None:
-            self.failures, self.two_sided = 0, False
-            self._take_slopes(space, ahead)
-            self._go_on(space, self._aim(space))
+            self._remedy(space, Step.FAILED)
         elif self.stale:
-            self._go_on(space, self._aim(space))
+            self._aim(space)
+        elif probes is not None:
+            self.failures, self.prober.two_sided = 0, False
+            self._take_slopes(space, probes)
         else:
             self.failures = 0
             self._probe(space, False)
 
-    def _has_levelled(self, space: Subspace) -> bool:
-        """Errors that were not measured, or a weak model, can keep up tiny gains for long."""
-        steps, share = (5, 1e-6) if space.fits else (len(space.width) + 3, LV)
-        trail = self.trail
-        return len(trail) > steps + 1 and trail[-1 - steps] - trail[-1] < share * abs(trail[-1])
-
-    def _crawls(self, space: Subspace) -> bool:
-        """A long valley is followed for as long as the value falls by a fair share."""
-        trail, count = self.trail, len(space.width)
-        recent = trail[-min(CW + 2 * count, len(trail))] - trail[-1]
-        return len(trail) > 100 + 10 * count and not recent > CR * abs(trail[-1])
-
-    def _remedy(self, space: Subspace, needless: bool) -> None:
+    def _remedy(self, space: Subspace, step: Step) -> None:
         """Take the next remedy for a step that gained nothing."""
-        here, gauged = self.here, self.gauged
-        plain = isinstance(self.method, QuasiNewton)
-        if needless and not here.is_rough and (self.two_sided or not plain) and here.slopes.any():
+        here, trail, two_sided = self.here, self.trail, self.prober.two_sided
+        believed = step is Step.NEEDLESS and not here.is_rough and here.slopes.any()
+        if self.stale:
+            self._probe(space, False)
+        elif believed and (two_sided or not self.method.needs_bends):
             self._finish(space)
-            return
-        doubted = here.is_rough or not needless or not here.slopes.any()
-        recent = gauged is not None and (
-            gauged is self.best
-            or abs(_height(gauged) - self.trail[-1]) <= GR * here.errors(space.value)[0]
-        )
-        if doubted and not recent:
-            assert self.sizes is not None
-            self._gauge(space, np.minimum(self.sizes / 3, GM * space.length(here.point)))
-            return
-        self.failures += 2 if self.two_sided and not self.failures else 1
-        if self.failures > 2 or (len(self.trail) == 1 and self.two_sided):
-            self._finish(space)
+        elif not (believed or self._is_gauged(space)):
+            self._gauge(space)
         else:
-            self._probe(space, True)
+            self.failures += 2 if two_sided and not self.failures else 1
+            if self.failures > 2 or (two_sided and not trail.steps):
+                self._finish(space)
+            else:
+                self._probe(space, True)
 
-    def _finish(self, space: Subspace) -> None:
+    def _is_gauged(self, space: Subspace) -> bool:
+        """Tell whether the value has hardly changed since the roughness was measured."""
+        if self.gauged_at is None or self.gauged_at == self.trail.steps:
+            return self.gauged_at is not None
+        gain = self.trail.values[self.gauged_at] - self.trail.value
+        return bool(gain <= 100 * self.here.errors(space.value)[0])
+
+    def _finish(self, space: Subspace, exact: bool = False) -> None:
+        here, trail = self.here, self.trail
         self.done, self.candidate = True, None
-        feasible = self.trail[-1] < np.inf and not self.here.is_rough
-        # So many steps mean a valley too narrow to rule out a slope along it.
-        plain = space.fits or len(self.trail) <= 100 + 10 * len(space.width)
-        self.exact = feasible and plain and self.method.is_smooth(space, self.here, self.fall)
-
-
-SP0, SPC, UN = 1e-3, 1e-12, 1e-4
-AHEAD, GM, LV, CW, CR = 1, 1e-4, 1e-12, 30, 1e-4
-IDLE, GR = 1.0, 100
-
-
-def _height(point: Population) -> float:
-    return float(point.values[0]) if point.violations[0] == 0 else np.inf
+        # Along a very narrow valley, only a Gauss-Newton model can rule out a slope.
+        if trail.value < np.inf and not here.is_rough and (space.fits or not trail.is_long):
+            self.exact = exact or self.method.is_smooth(space, here, trail.fall)

@@ -34,11 +34,8 @@ def next_lengths(tried: list[Try], slope: float, least_gain: float, most: int) -
     else:
         guess = _vertex(*(line[-3:] if longest else line[place : place + 3]))
     guess = min(guess, 8 * length)
-    bracketed = not longest and (len(tried) > BR or guess >= tried[place + 1][0])
+    bracketed = not longest and (len(tried) > 2 or guess >= tried[place + 1][0])
     return [] if bracketed or abs(guess / length - 1) < _CLOSE_ENOUGH else [guess]
-
-
-BR = 2
 
 
 def _tangent_vertex(slope: float, length: float, rise: float) -> float:

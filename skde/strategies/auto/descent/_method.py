@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from enum import Enum, auto
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from skde.numerics import Floats
 
@@ -24,12 +24,15 @@ class Method(Protocol):
 
     Attributes
     ----------
+    needs_bends : bool
+        It starts from two-sided differences, and is sure of a minimum only after those.
     trials : ndarray of shape (count, n)
         The points to evaluate next.
     chosen : int
         After `judge`, the row of the trial that is the best so far, or -1.
     """
 
+    needs_bends: ClassVar[bool]
     trials: Floats
     chosen: int
 
@@ -53,5 +56,5 @@ class Method(Protocol):
     def effects(self, space: Subspace, here: Iterate) -> Floats:
         """Return how much the value would change, were each coordinate to cross its range."""
 
-    def is_smooth(self, space: Subspace, here: Iterate, drop: float) -> bool:
-        """Tell whether the descent, which came down by `drop`, ended with no digits to gain."""
+    def is_smooth(self, space: Subspace, here: Iterate, fall: float) -> bool:
+        """Tell whether the descent, which came down by `fall`, ended with no digits to gain."""

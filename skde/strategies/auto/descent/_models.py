@@ -1,4 +1,4 @@
-"""The two quadratic models of a trust region. Their matrices are in units of their `scale`."""
+"""The two quadratic models of a trust region. Their matrices are in units of the box's widths."""
 
 from __future__ import annotations
 
@@ -11,9 +11,7 @@ from skde.numerics import Floats
 
 from ._subspace import Iterate, Subspace
 
-H0 = 0.3
-MODE = 0
-MM = 0.1
+_FIRST_BEND = 0.3  # of the bend that would make the first step just fill the region
 
 
 @stored
@@ -25,10 +23,7 @@ class Lagrangian:
     multipliers: Floats = field(default_factory=lambda: np.empty(0))
     last_step: Floats | None = None
 
-    def scale(self, space: Subspace, here: Iterate) -> Floats:
-        return space.width
-
-    def size(self, space: Subspace, here: Iterate, step: Floats) -> float:
+    def size(self, space: Subspace, step: Floats) -> float:
         return float(np.abs(step / space.width).max())
 
     def forget(self) -> None:
@@ -56,7 +51,9 @@ class Lagrangian:
     ) -> tuple[Floats, Floats]:
         gradient = here.slopes[:, 0] * space.width
         if self.hessian is None:
-            self.hessian = np.eye(len(gradient)) * (H0 * np.linalg.norm(gradient) / radius or 1.0)
+            self.hessian = np.eye(len(gradient)) * (
+                _FIRST_BEND * np.linalg.norm(gradient) / radius or 1.0
+            )
         least = 1e-6 * np.linalg.norm(gradient) / radius + 1e-13 * self.hessian.diagonal()
         return self.hessian + np.diag(least), gradient
 
@@ -68,7 +65,7 @@ class Lagrangian:
         return float(-step @ here.slopes[:, 0] - bend / 2)
 
     def error(self, space: Subspace, here: Iterate) -> float:
-        return ER * float(here.errors(space.value)[0])
+        return float(here.errors(space.value)[0]) / 2
 
     def sensitivity(self, space: Subspace, here: Iterate, length: Floats) -> tuple[float, Floats]:
         """Return the error of what is modelled, and its likely second derivatives."""
@@ -76,23 +73,16 @@ class Lagrangian:
         return float(here.errors(space.value)[0]), bends + np.abs(here.slopes[:, 0]) / length
 
 
-ER = 0.5
-
-
 @stored
 @dataclass(eq=False)
 class GaussNewton:
-    """The residuals' linearization. `gram` is J'J, in the coordinates' own units."""
+    """The residuals' linearization. `gram` is J'J."""
 
     gram: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    units: Floats = field(default_factory=lambda: np.empty(0))
     multipliers: Floats = field(default_factory=lambda: np.empty(0))
 
-    def scale(self, space: Subspace, here: Iterate) -> Floats:
-        return self.units
-
-    def size(self, space: Subspace, here: Iterate, step: Floats) -> float:
-        return float(np.linalg.norm(step / self.units))
+    def size(self, space: Subspace, step: Floats) -> float:
+        return float(np.linalg.norm(step / space.width))
 
     def forget(self) -> None:
         pass
@@ -101,25 +91,18 @@ class GaussNewton:
         pass
 
     def learn(self, space: Subspace, here: Iterate, slopes: Floats) -> None:
-        magnitude = space.magnitude(here.point)
-        self.units = [
-            space.width,
-            magnitude,
-            np.sqrt(magnitude * space.width),
-            np.minimum(space.width, np.abs(here.point) + MM * space.width),
-        ][MODE]
-        jacobian = slopes[:, space.residuals] * self.units[:, None]
+        jacobian = slopes[:, space.residuals] * space.width[:, None]
         self.gram = jacobian @ jacobian.T
 
     def quadratic(
         self, space: Subspace, here: Iterate, outputs: Floats, radius: float
     ) -> tuple[Floats, Floats]:
         jacobian = here.slopes[:, space.residuals]
-        own = jacobian @ here.outputs[space.residuals] * self.units
+        own = jacobian @ here.outputs[space.residuals] * space.width
         free = ~np.where(own > 0, here.point <= space.lower, here.point >= space.upper)
         damping = _damping(self.gram[free][:, free], own[free], radius) if free.any() else 1.0
         hessian = self.gram + np.diag(damping + 1e-14 * self.gram.diagonal())
-        return hessian, jacobian @ outputs[space.residuals] * self.units
+        return hessian, jacobian @ outputs[space.residuals] * space.width
 
     def gain(
         self, space: Subspace, here: Iterate, step: Floats, outputs: Floats | None = None
@@ -138,7 +121,7 @@ class GaussNewton:
     def sensitivity(self, space: Subspace, here: Iterate, length: Floats) -> tuple[float, Floats]:
         """Return the error of what is modelled, and its likely second derivatives."""
         error = float(np.linalg.norm(here.errors(space.residuals)))
-        return error, np.sqrt(self.gram.diagonal()) / self.units / length
+        return error, np.sqrt(self.gram.diagonal()) / space.width / length
 
 
 def _damping(gram: Floats, gradient: Floats, radius: float) -> float:

@@ -68,7 +68,6 @@ class Gauge:
 
     spacing: Floats
     table: Floats
-    found: Floats | None = None
 
     @classmethod
     def plan(cls, space: Subspace, here: Iterate, sizes: Floats, room: float) -> Gauge:
@@ -86,24 +85,23 @@ class Gauge:
         end = QUICK_NODES if len(self.table) == 1 else len(NODES)
         return here.point + np.multiply.outer(NODES[len(self.table) : end], self.spacing)
 
-    def add(self, space: Subspace, here: Iterate, table: Floats) -> None:
-        """Take results, and set `found` if they are enough."""
+    def add(self, space: Subspace, here: Iterate, table: Floats) -> Floats | None:
+        """Take results, and return the roughness once they are enough to tell it."""
         self.table = table = np.vstack([self.table, table])
         changes = np.abs(table - table[0]).max(axis=0)
         # Rounding the point moves an output by its slope, of which the line shows one direction.
         stretch = (np.abs(here.point) / np.maximum(np.abs(self.spacing), 1e-300)).max()
         rounding = np.fmax(EPS * np.abs(table[0]) + EPS * stretch * changes, 0.0)
-        if changes[0] == 0 and self._widen(space, here):
-            return
-        if len(table) == len(NODES):
-            deviations, levelled = roughness(table)
-            rough = levelled & (deviations > 10 * rounding)
-            known = np.isfinite(deviations)
-            self.found = np.where(known, np.where(rough, deviations, 0.0), here.roughness)
-        elif looks_smooth(table, rounding).all():
-            self.found = np.where(np.isfinite(changes), 0.0, here.roughness)
+        if changes[0] == 0 and self._widen(space):
+            return None
+        if len(table) < len(NODES):
+            smooth = looks_smooth(table, rounding).all()
+            return np.where(np.isfinite(changes), 0.0, here.roughness) if smooth else None
+        deviations, levelled = roughness(table)
+        found = np.where(levelled & (deviations > 10 * rounding), deviations, 0.0)
+        return np.where(np.isfinite(deviations), found, here.roughness)
 
-    def _widen(self, space: Subspace, here: Iterate) -> bool:
+    def _widen(self, space: Subspace) -> bool:
         """Rounding may hide every change, so look again along a longer line if there is room."""
         factor = min(_WIDENING, _WIDEST / np.abs(self.spacing / space.width).max())
         if not factor > 2:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class QuasiNewton:
         The most that the bends added to one of the latest probes.
     """
 
+    needs_bends: ClassVar[bool] = True
     bend: Floats
     curvature: Curvature | None = None
     learned: Curvature | None = None
@@ -46,7 +48,7 @@ class QuasiNewton:
         stiffness = np.abs(self.bend)
         if here.is_rough:  # where the errors hide a bend, the slope says how far to reach
             length = space.length(here.point)
-            stiffness = np.maximum(stiffness, RS * np.abs(here.slopes[:, 0] * length).mean() / length**2)
+            stiffness = np.maximum(stiffness, np.abs(here.slopes[:, 0] * length).mean() / length**2)
         return 3 * np.sqrt(here.errors(space.value)[0] / stiffness)
 
     def learn(
@@ -105,12 +107,12 @@ class QuasiNewton:
     def effects(self, space: Subspace, here: Iterate) -> Floats:
         return (np.abs(here.slopes[:, 0]) + np.abs(self.bend) * space.width) * space.width
 
-    def is_smooth(self, space: Subspace, here: Iterate, drop: float) -> bool:
+    def is_smooth(self, space: Subspace, here: Iterate, fall: float) -> bool:
         # At a kink the probes rise in proportion to their size, far more than they were sized for.
         # Probes that have shrunk to fit it show a bend out of all proportion instead.
         sharpness = (np.abs(self.bend) * space.magnitude(here.point) ** 2).max()
-        level = self.bump <= 1e5 * here.errors(space.value)[0] + 1e-16 * drop
-        return bool(level and 0 < sharpness <= SH * drop) or bool(drop > 0 and not sharpness)
+        level = self.bump <= 1e5 * here.errors(space.value)[0] + 1e-16 * fall
+        return bool(level and fall > 0 and sharpness <= 1e8 * fall)
 
     def _try(self, here: Iterate, lengths: list[float]) -> Step:
         self.lengths = lengths
@@ -119,7 +121,4 @@ class QuasiNewton:
 
 
 def _least_gain(here: Iterate) -> float:
-    return max(2 * EPS * abs(here.value), ROUGH_GAIN * float(here.roughness[0]))
-
-
-ROUGH_GAIN, RS, SH = 0.5, 1.0, 1e8
+    return max(2 * EPS * abs(here.value), float(here.roughness[0]) / 2)

@@ -38,6 +38,19 @@ class Iterate:
     def is_rough(self) -> bool:
         return bool(self.roughness.any())
 
+    def widen(self, width: int) -> None:
+        """Make room for the residuals, whose number shows with the first probes."""
+        if extra := width - len(self.outputs):
+            self.outputs = np.pad(self.outputs, (0, extra), constant_values=np.nan)
+            self.slopes = np.pad(self.slopes, ((0, 0), (0, extra)))
+            self.roughness = np.pad(self.roughness, (0, extra))
+
+    def move(self, point: Floats, outputs: Floats) -> None:
+        if 0 < abs(outputs[0]) < abs(self.value) < np.inf:
+            # Most errors are a share of the value. If these are not, a step will fail and show it.
+            self.roughness[0] *= abs(outputs[0] / self.value)
+        self.point, self.outputs = point, outputs
+
     def errors(self, part: slice) -> Floats:
         """Return the error of some outputs, counting the rounding of the point itself."""
         sizes = np.abs(self.outputs[part]) + np.abs(self.point) @ np.abs(self.slopes[:, part])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,13 +15,12 @@ from ._method import Step
 from ._models import GaussNewton, Lagrangian
 from ._subspace import Iterate, Subspace
 
-_FIRST_RADIUS = 0.2
+_FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.2, 2.5, 3.0
+_POOR, _FAIR, _GOOD = 0.2, 0.3, 0.6  # a step's gain, as a share of the promise
 _MOST_CORRECTIONS, _MOST_REJECTIONS = 4, 8
-_OVERSHOOT = 0.2  # of what a constraint was broken by, how far inside to aim
-SAFETY = 1.5
-CORR = 0.5
-BROY = 0.3
-LMC = 1
+_LONGEST_CORRECTION = 0.75  # of the step
+# How far inside an inequality to aim: in its errors, and as a share of what it was just broken by.
+_SAFETY, _OVERSHOOT = 1.5, 0.2
 
 
 @stored
@@ -34,16 +34,21 @@ class TrustRegion:
 
     Attributes
     ----------
-    radius : float
-        In the model's scale.
+    radius, size : float
+        Of the region and of the latest step, as shares of the box.
     promise : float
         The gain that the model predicted for the step: in value, or in violation if infeasible.
     shortfall : float
-        What the last trial lacked, which a correction must at least halve.
+        What the last trial lacked, which a correction must about halve.
+    gain : float
+        That of the best trial of this step.
+    settled : bool
+        The model promised no gain beyond the errors, and not because the region had shrunk.
     chain : int
         The steps since the last probe, over which the slopes were only updated.
     """
 
+    needs_bends: ClassVar[bool] = False
     model: GaussNewton | Lagrangian
     radius: float = _FIRST_RADIUS
     promise: float = 0.0
@@ -64,7 +69,7 @@ class TrustRegion:
         spans = np.append(length @ slopes, length**2 @ stiffness)
         weights = np.where(spans > 0, 1 / spans, 0.0)
         error = np.append(here.errors(space.constraints), errors) @ weights
-        return PS * np.sqrt(error / (slopes @ weights[:-1] / length + stiffness * weights[-1]))
+        return np.sqrt(error / (slopes @ weights[:-1] / length + stiffness * weights[-1]))
 
     def learn(
         self, space: Subspace, here: Iterate, slopes: Floats, bends: Floats, steps: Floats
@@ -91,23 +96,23 @@ class TrustRegion:
         elif after or not space.fits:
             shortfall = after
         else:
-            shortfall = self.promise - gain if gain < CORR * self.promise and LMC else 0.0
+            shortfall = self.promise - gain if gain < _GOOD * self.promise else 0.0
         if self._correct(space, here, step, reached, shortfall):
             return Step.TRYING
         if self.gain > 0:
             ratio = self.gain / self.promise
-            if ratio > 0.6:
-                self.radius = min(max(self.radius, GROW * self.size), 1e3)
-            elif ratio < 0.2 and not self.chain:
+            if ratio > _GOOD:
+                self.radius = min(max(self.radius, _GROWTH * self.size), 1e3)
+            elif ratio < _POOR and not self.chain:
                 self.radius = self.size / 2
             return Step.TAKEN
         if self.chain:  # blame the slopes
             return Step.FAILED
-        self.rejections, self.radius = self.rejections + 1, self.size / SHR
+        self.rejections, self.radius = self.rejections + 1, self.size / _SHRINKAGE
         if self.rejections < _MOST_REJECTIONS and self._begin_trial(space, here) is Step.TRYING:
             return Step.TRYING
         self.settled = self.rejections == 1 and self.promise < 1e-10 * abs(here.value)
-        self.radius *= SHR**self.rejections
+        self.radius *= _SHRINKAGE**self.rejections
         return Step.FAILED
 
     def moved(self, space: Subspace, here: Iterate, point: Floats, outputs: Floats) -> bool:
@@ -115,13 +120,13 @@ class TrustRegion:
         step = point - here.point
         self.model.moved(step)
         known = np.isfinite(outputs).all() and np.isfinite(here.outputs).all()
-        if not (space.fits and known and self.gain > BROY * self.promise) or self.chain >= CH * len(
+        if not (space.fits and known and self.gain > _FAIR * self.promise) or self.chain >= len(
             step
         ):
             return False
-        if self.gain < BG * here.value:
+        if self.gain < 1e-3 * here.value:
             return False
-        weights = step / self.model.scale(space, here) ** 2
+        weights = step / space.width**2
         surprise = outputs - here.outputs - step @ here.slopes
         here.slopes = here.slopes + np.multiply.outer(weights / (weights @ step), surprise)
         self.model.learn(space, here, here.slopes)
@@ -129,9 +134,11 @@ class TrustRegion:
         return True
 
     def effects(self, space: Subspace, here: Iterate) -> Floats:
-        return np.asarray(np.linalg.norm(here.slopes[:, space.residuals], axis=1) * space.width) ** 2
+        return (
+            np.asarray(np.linalg.norm(here.slopes[:, space.residuals], axis=1) * space.width) ** 2
+        )
 
-    def is_smooth(self, space: Subspace, here: Iterate, drop: float) -> bool:
+    def is_smooth(self, space: Subspace, here: Iterate, fall: float) -> bool:
         return self.settled
 
     def _begin_trial(self, space: Subspace, here: Iterate) -> Step:
@@ -142,11 +149,11 @@ class TrustRegion:
             return Step.FAILED
         if violation:
             predicted = here.outputs + step @ here.slopes
-            self.promise, least = violation - _violation(space, here, predicted), 1e-3 * violation
+            self.promise, least = violation - _violation(space, here, predicted), 1e-2 * violation
         else:
             self.promise = self.model.gain(space, here, step)
             least = max(self.model.error(space, here), 4 * EPS * abs(here.value))
-        self.size = self.model.size(space, here, step)
+        self.size = self.model.size(space, step)
         if not self.promise > least:
             self.settled = not violation and not self.rejections
             return Step.NEEDLESS
@@ -156,13 +163,16 @@ class TrustRegion:
     def _correct(
         self, space: Subspace, here: Iterate, step: Floats, reached: Floats, shortfall: float
     ) -> bool:
-        if not 0 < shortfall < HALF * self.shortfall or self.corrections == _MOST_CORRECTIONS:
+        if not 0 < shortfall < 0.6 * self.shortfall or self.corrections == _MOST_CORRECTIONS:
             return False
         shifted = np.where(np.isfinite(reached), reached - step @ here.slopes, here.outputs)
         corrected = self._solve(space, here, shifted, space.excess(reached), False)
-        if corrected is None or self.model.size(space, here, corrected - step) > CS * self.size:
+        if (
+            corrected is None
+            or self.model.size(space, corrected - step) > _LONGEST_CORRECTION * self.size
+        ):
             return False
-        if space.fits and self.model.gain(space, here, corrected, shifted) < CG * self.promise:
+        if space.fits and self.model.gain(space, here, corrected, shifted) < _FAIR * self.promise:
             return False
         self.corrections, self.shortfall = self.corrections + 1, shortfall
         self.trials = (here.point + corrected)[None]
@@ -172,33 +182,30 @@ class TrustRegion:
         self, space: Subspace, here: Iterate, outputs: Floats, excess: Floats, restoring: bool
     ) -> Floats | None:
         """Return the best step for a model that has these `outputs` at `here`."""
-        scale = space.width if restoring else self.model.scale(space, here)
-        limits = _linearize(space, here, outputs, excess, scale, self.radius)
+        limits = _linearize(space, here, outputs, excess, self.radius)
         if restoring:
             step = least_excess(limits)
-            return None if step is None else step * scale
+            return None if step is None else step * space.width
         hessian, gradient = self.model.quadratic(space, here, outputs, self.radius)
         solution = minimize_quadratic(hessian, gradient, limits)
         if solution is None:
             return None
         self.model.multipliers = solution[1]
-        return solution[0] * scale
-
-
-PS, GROW, SHR, CH, BG, HALF, CS, CG = 1.0, 2.5, 3.0, 1, 1e-3, 0.6, 0.75, 0.3
+        return solution[0] * space.width
 
 
 def _linearize(
-    space: Subspace, here: Iterate, outputs: Floats, excess: Floats, scale: Floats, radius: float
+    space: Subspace, here: Iterate, outputs: Floats, excess: Floats, radius: float
 ) -> LinearLimits:
-    """Return the limits on a step in units of `scale`, a little inside the true ones."""
+    """Return the limits on a step in shares of the box, a little inside the true ones."""
+    scale = space.width
     down = np.maximum((space.lower - here.point) / scale, -radius)
     up = np.minimum((space.upper - here.point) / scale, radius)
     matrix, values = here.slopes[:, space.constraints].T * scale, outputs[space.constraints]
     if space.limits is None:
         return LinearLimits(matrix, values, values, down, up)
     lower, upper = space.limits.aims
-    margin = SAFETY * here.errors(space.constraints) + _OVERSHOOT * excess
+    margin = _SAFETY * here.errors(space.constraints) + _OVERSHOOT * excess
     margin = np.minimum(margin, np.where(space.limits.equality, 0.0, (upper - lower) / 4))
     return LinearLimits(matrix, lower + margin - values, upper - margin - values, down, up)
 

@@ -1,0 +1,39 @@
+"""When the search is over: independent attempts must agree, the more once other minima show."""
+
+from skde.engine import Run, Stop
+
+from ._findings import MOST_SURVEYED, SCAN, Findings
+from ._logarithms import wide_columns
+
+_WAIT = 5  # local attempts without a better minimum, while descents hold the record
+_MOST_POPULATIONS, _MORE_IF_WIDE = 4, 2
+
+
+def verdict(run: Run, findings: Findings) -> Stop | None:
+    parts, populations, ending = findings.parts, findings.populations, Stop[findings.ending]
+    if not parts.restarts:
+        return ending if populations else None
+    finders, others = findings.minima.best_finders(run)
+    if len(finders) >= 2 and not findings.unsurveyed(run):
+        if SCAN in finders or (not others and _are_unanimous(run, findings, finders)):
+            return Stop.CONVERGED
+        if _have_prevailed(run, findings, finders):
+            return ending
+    if len(populations) < _MOST_POPULATIONS + _MORE_IF_WIDE * bool(wide_columns(run.box)):
+        return None
+    return Stop.UNCONFIRMED if len(finders) < 2 and ending is Stop.CONVERGED else ending
+
+
+def _are_unanimous(run: Run, findings: Findings, finders: set[int]) -> bool:
+    """In few variables the survey stands for a third descent."""
+    surveyed = run.box.dimension <= MOST_SURVEYED and findings.parts.multistart
+    return len(finders) >= max(findings.descents, 3 - surveyed)
+
+
+def _have_prevailed(run: Run, findings: Findings, finders: set[int]) -> bool:
+    """A population is a stronger witness than a descent, and a fit needs none."""
+    if findings.descents_lead and findings.parts.multistart and findings.since_record < _WAIT:
+        return False
+    if not finders.isdisjoint(findings.populations):
+        return True
+    return len(finders) >= 3 and (bool(findings.populations) or run.terms.residuals)
