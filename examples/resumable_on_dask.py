@@ -1,7 +1,7 @@
 """Fit a model that sometimes fails, on a Dask cluster, in a run that survives being killed.
 
-Stop the script at any moment and start it again: it goes on from fit.ckpt and ends in the same
-result. Delete that file to start afresh. It needs the "dask" extra.
+Stop the script at any moment and start it again: it goes on from fit.ckpt, with every result that
+was saved. Delete that file to start afresh. It needs the "dask" extra.
 """
 
 import numpy as np
@@ -34,12 +34,13 @@ def main():
             misfit,
             bounds=[(0, 5), (0, 3), (0, 20)],
             args=(times, measured),  # sent to each worker once
-            strategy="auto",
             workers=client,
+            updating="async",  # no worker waits for another
+            timeout=60,  # seconds for one simulation
             on_error="worst",
             checkpoint="fit.ckpt",
             checkpoint_every=1,
-            maxfev=400,
+            maxfev=300,
             progress=True,
             rng=0,
         )

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _PREFIX = "skde/"
 _COUNT_EVERY = 1.0  # seconds
+_THREADS_PER_BACKLOG = 8  # at a smaller worker, a point would wait too long for a thread
 _NO_WORKERS_TIMEOUT = "60s"
 
 
@@ -57,7 +58,8 @@ class Cluster(FutureChannel):
     def size(self) -> int:
         if time.monotonic() - self._counted_at >= _COUNT_EVERY:
             self._check_client()
-            self._slots, deaths = _count_slots(self._client, self._options)
+            slots, deaths = _count_slots(self._client, self._options)
+            self._slots, self.backlog = sum(slots), sum(n // _THREADS_PER_BACKLOG for n in slots)
             self._counted_at = time.monotonic()
             if self._slots or (deaths and self._staffed_at == math.inf):
                 self._staffed_at = self._counted_at
@@ -136,20 +138,20 @@ class _Holder(WorkerPlugin):
         await asyncio.to_thread(self.runner.close)
 
 
-def _count_slots(client: Any, options: dict[str, Any]) -> tuple[int, bool]:
-    """Return how many jobs can run at once, and whether a worker has died with one of ours."""
+def _count_slots(client: Any, options: dict[str, Any]) -> tuple[list[int], bool]:
+    """Return how many jobs each worker can run, and whether a worker has died with one of ours."""
     named = None if options.get("allow_other_workers") else options.get("workers")
     names = {named} if isinstance(named, str | int) else set(named or ())
     needs, client_id = options.get("resources") or {}, client.id
 
-    def count(dask_scheduler: Any) -> tuple[int, bool]:
-        slots = sum(
+    def count(dask_scheduler: Any) -> tuple[list[int], bool]:
+        slots = [
             min([each.nthreads, *(each.resources.get(k, 0) // n for k, n in needs.items() if n)])
             for address, each in dask_scheduler.workers.items()
             if not names or names & {address, address.partition("://")[2], each.name, each.host}
-        )
-        jobs = () if slots else dask_scheduler.clients[client_id].wants_what
-        return int(slots), any(job.suspicious for job in jobs)
+        ]
+        jobs = () if any(slots) else dask_scheduler.clients[client_id].wants_what
+        return [int(n) for n in slots], any(job.suspicious for job in jobs)
 
-    counted: tuple[int, bool] = client.run_on_scheduler(count)
+    counted: tuple[list[int], bool] = client.run_on_scheduler(count)
     return counted

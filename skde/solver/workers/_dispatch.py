@@ -29,6 +29,7 @@ class FutureChannel:
 
     chunk_seconds = 0.02  # enough work to make the cost of a round trip small
     isolated = True  # whether a lost job was alone in the process that died
+    backlog = 0  # the points that a stream keeps waiting at the workers, to bridge a round trip
 
     def __init__(self, limit: int | None) -> None:
         self._limit = limit
@@ -124,10 +125,10 @@ class Dispatcher:
         return self._channel.size()
 
     def room(self) -> int:
-        """Return how many workers are free."""
+        """Return how many more points a stream should send."""
         if self._error is not None or self._suspects or self._on_trial:
             return 0
-        return max(0, self.size() - len(self._sent) - len(self._waiting))
+        return max(0, self.size() + self._channel.backlog - len(self._sent) - len(self._waiting))
 
     def submit(self, ticket: Any, method: str, x: Floats) -> None:
         def deliver(_: int, result: Any) -> None:
