@@ -109,6 +109,8 @@ class Run:
         The distinct minima found, for ``result.minima``. A strategy that knows of any sets it.
     roughness : float
         How far the value of the best point moved when it was repeated.
+    spare : float
+        The points that the selection may still spend, after the caller has halted the search.
     """
 
     box: Box

@@ -140,11 +140,6 @@ class Search:
         """Say what the "constraints" among the outputs must keep to."""
         self.run.limits = limits
 
-    def select_by(self, selection: Selection) -> None:
-        """Change the selection, before any result is in."""
-        self.run.selection = selection
-        self.schedule.suit()
-
     def halt(self, reason: Stop, nit: int | None = None, spare: float = math.inf) -> None:
         """End the strategy's work for a reason of the caller's, as of iteration `nit`.
 

@@ -84,6 +84,6 @@ def test_the_drop_in_runs_the_same_search():
     optimizer = fresh("jade")
     run(optimizer, bowl)
     result = skde.differential_evolution(
-        lambda x: bowl(x[None])[0], BOX, strategy="jade", maxfev=300, polish=False, rng=0
+        lambda x: bowl(x[None])[0], BOX, (), "jade", maxfev=300, polish=False, noisy=False, rng=0
     )
     np.testing.assert_array_equal(result.population, optimizer.result.population)

@@ -97,7 +97,7 @@ def test_offers_do_not_pile_up_and_none_that_counts_is_lost(options, tmp_path):
 @pytest.mark.parametrize("strategy", ["auto", "jade"])
 def test_earlier_results_act_at_once_and_are_not_asked_for_again(strategy):
     earlier = 1 + 0.01 * np.random.default_rng(0).normal(size=(100, 3))
-    options = {"maxfev": 60, "population_size": 10, "rng": 0}
+    options = {"maxfev": 60, "population_size": 10, "noisy": False, "rng": 0}
     optimizer = Optimizer(BOX, strategy, evaluated=(earlier, bowl(earlier)), **options)
     points = run(optimizer, bowl)
     assert len(points) == 60 and not (points[:, None] == earlier).all(axis=2).any()

@@ -16,7 +16,7 @@ KINDS = {
     "plain": ({}, lambda x: (bowl(x), None)),
     "constrained": ({}, lambda x: (bowl(x), np.c_[2 - x[:, 0], x[:, 1] - 4])),
     "failing": ({}, lambda x: (np.where(x[:, 0] < -1, np.nan, bowl(x)), None)),
-    "integers": ({"integrality": True}, lambda x: (bowl(x), None)),
+    "integers": ({"integrality": True, "noisy": False}, lambda x: (bowl(x), None)),
     "residuals": ({"residuals": True}, lambda x: (x - 1, None)),
     "front": ({"objectives": 2}, lambda x: (np.c_[bowl(x), bowl(-x)], x[:, :1] - 0.5)),
 }
@@ -65,7 +65,8 @@ def check_accounts(strategy, kind, seed, maxfev):
     values, violations = evaluate(told)
     values = (values**2).sum(axis=1) if kind == "residuals" else values
     values = values if violations is None else values[(violations <= 0).all(axis=1)]
-    np.testing.assert_allclose(np.min(np.atleast_1d(result.fun), 0), np.nanmin(values, axis=0))
+    probed = 1e-3 if kind == "residuals" else 1e-12  # the covariance's probes do not compete
+    np.testing.assert_allclose(np.atleast_1d(result.fun).min(0), np.nanmin(values, 0), rtol=probed)
     if kind == "integers":
         assert len(np.unique(told, axis=0)) == len(told)
 
@@ -140,7 +141,7 @@ def test_auto_fills_every_batch(kind):
     while not optimizer.done:
         sizes.append(len(points := optimizer.ask()))
         optimizer.tell(*evaluate(points))
-    assert sizes == [24] * 20 + [20]
+    assert sizes == [24] * 20 + ([13, 7] if kind == "residuals" else [20])  # 7 for the covariance
 
 
 def test_a_named_strategy_sizes_its_population_to_whole_batches():

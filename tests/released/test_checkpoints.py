@@ -15,6 +15,8 @@ import skde
 pytestmark = pytest.mark.filterwarnings("ignore:.*(carries on|too old to tell):UserWarning")
 
 NOISE_CHECKS = 1  # a run may repeat one point on purpose
+# A scan of an integer from an exact minimum meets past points, which no file lists.
+MET_AGAIN = {"auto-data": 10}
 # For a local search or a batch of moved points under way, these files hold values but not points.
 WITHOUT_POINTS = {
     "auto-polish",
@@ -78,8 +80,10 @@ def test_a_checkpoint_opens_whole(name, tmp_path):
     assert result.npoints >= least["npoints"]
     assert "constraints" in calls.RUNS[name][1] or result.npoints == result.nfev
     assert result.nit >= known["nit"]
-    # The best point stands in for one member.
-    assert len(rows(least["population"]) - rows(result.population)) <= 1
+    # The best point stands in for one member. A generation of infeasible points needs no call.
+    evolved = result.npoints >= least["npoints"] + len(least["population"]) > result.nfev
+    replaced = rows(least["population"]) - rows(result.population)
+    assert len(replaced) <= 1 or (evolved and replaced.isdisjoint(rows(known["points"])))
 
 
 @pytest.mark.parametrize("name", calls.RUNS)
@@ -87,7 +91,7 @@ def test_a_run_carries_on_without_paying_again(name, tmp_path):
     path, known = copy_sample("checkpoints", name, tmp_path)
     opened, _ = resume(name, shutil.copy(path, tmp_path / "copy"), most_calls=0)
     result, points = resume(name, path, most_calls=150)
-    assert repeats(points, known) <= NOISE_CHECKS
+    assert repeats(points, known) <= NOISE_CHECKS + MET_AGAIN.get(name, 0)
     assert result.nfev == opened.nfev + len(points)
     assert result.fun <= opened.fun
     assert bool(points) == (name != "auto-finished")

@@ -137,7 +137,7 @@ def test_integer_and_fixed_variables(strategy):
 
 
 def test_an_all_integer_search_ends_and_repeats_no_point(strategy):
-    optimizer = small(strategy, integrality=True, maxiter=30, tol=None)
+    optimizer = small(strategy, integrality=True, maxiter=30, tol=None, noisy=False)
     points = run(optimizer, bowl)
     assert len(np.unique(points, axis=0)) == len(points)
     assert optimizer.result.fun <= 2

@@ -5,6 +5,7 @@ They are read as packed by ``simple-hpo-bench``.
 
 import functools
 import statistics
+import warnings
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,8 @@ def run_table(name: str, tuner: Any, budget: int, seed: int) -> np.ndarray:
 def load_table(name: str, metric: str | None = None) -> tuple[list[bool], np.ndarray]:
     """Return which axes are ordered, and each configuration's loss averaged over its repeats."""
     family, dataset = TABLE_TASKS[name]
-    table = getattr(require("hpo_benchmarks"), family)(dataset)
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):  # it closes no file
+        table = getattr(require("hpo_benchmarks"), family)(dataset)
     metric = metric or table.metric_names[0]
     shape = [len(choices) for choices in table.search_space.values()]
     # The public call returns one repeat at random; only the private table has them all.

@@ -19,7 +19,7 @@ from skde.engine.stopping._monitor import within_tolerance
 from ._plain import from_plain, to_plain
 
 PRIVATE_VERSION = 1  # raise it when Monitor changes
-_COUNTS = ("nit", "generation", "npoints", "nrepeats", "nfailed")
+_COUNTS = ("nit", "generation", "npoints", "nrepeats", "nfailed", "width")
 
 
 def export_search(search: Search, arrays: list[np.ndarray]) -> dict[str, Any]:

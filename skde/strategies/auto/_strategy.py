@@ -30,7 +30,8 @@ class Auto(Strategy):
     model : bool, default True
         Take one trial from the minimum of a quadratic fitted to the best points.
     descent : bool, default True
-        Descend on finite differences, from fresh samples and from members. ``polish=False`` also prevents it.
+        Descend on finite differences, from fresh samples and from members. ``polish=False``
+        also prevents it.
     scan : bool, default True
         Search along each variable alone while the variables act independently.
     restarts : bool, default True
