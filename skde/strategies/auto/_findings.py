@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from skde.engine import Population, Run, Stop, stored
+from skde.numerics import Floats
 
 from ._minima import Minima
 from .descent import Descent
@@ -16,6 +17,7 @@ MOST_SURVEYED, _SURVEY = 3, 50  # variables, and points for each
 _FEWEST_HOPPING = 4  # variables; with fewer, a hop is little less than a restart
 _USEFUL_HOPS = 0.1  # the share that must gain
 _HOPS_IF_UNUSED = 4
+_FEWEST_FOR_PATTERN = 12  # residuals
 
 
 @stored
@@ -51,6 +53,8 @@ class Findings:
         No scan has shown that the variables interact, or that it has nothing left to find.
     rough : bool
         Descents should gauge the roughness first: there is some, or that is not yet known.
+    patterned : bool or None
+        In a fit, whether the best residuals still follow a curve, as those of a wrong fit do.
     guide : Descent or None
         The descent to the best minimum, in the coordinates `guide_logged`.
     hops : [int, int]
@@ -71,6 +75,7 @@ class Findings:
     minima: Minima
     may_scan: bool
     rough: bool = True
+    patterned: bool | None = None
     guide: Descent | None = None
     guide_logged: tuple[int, ...] = ()
     hops: list[int] = field(default_factory=lambda: [0, 0])
@@ -101,6 +106,7 @@ class Findings:
         leads = descent.trail.value - run.best.values[0] < 8 * roughness
         if leads or self.minima.is_best(run, descent.best):
             self.minima.roughness = roughness
+            self.patterned = _follow_a_curve(descent.residuals)
             if descent.exact and not (descent.constrained or run.terms.residuals):
                 self.guide, self.guide_logged = descent, logged
 
@@ -114,6 +120,7 @@ class Findings:
     def unsurveyed(self, run: Run) -> int:
         """In few variables, one large sample can show a narrow well that no descent leads to."""
         surveys = run.box.dimension <= MOST_SURVEYED and self.parts.multistart
+        surveys &= self.patterned is not False
         return max(0, _SURVEY * run.box.dimension - self.surveyed) if surveys else 0
 
     def sample_size(self, run: Run) -> int:
@@ -130,3 +137,11 @@ class Findings:
             return 0
         finders = self.minima.best_finders(run)[0]
         return 0 if number in finders and len(finders) > 1 else min(1 + 0.3 * dimension, 10)
+
+
+def _follow_a_curve(residuals: Floats) -> bool | None:
+    """Tell whether neighbours are more alike than noise would make them, by two deviations."""
+    if len(residuals) < _FEWEST_FOR_PATTERN:
+        return None
+    alike = residuals[1:] @ residuals[:-1] * math.sqrt(len(residuals))
+    return bool(alike > 2 * residuals @ residuals)

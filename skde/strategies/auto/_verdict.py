@@ -5,7 +5,9 @@ from skde.engine import Run, Stop
 from ._findings import MOST_SURVEYED, SCAN, Findings
 from ._logarithms import wide_columns
 
-_WAIT = 5  # local attempts without a better minimum, while descents hold the record
+# While descents hold the record: the local attempts without a better minimum to wait for.
+_WAIT, _WAIT_IF_FITTED, _WAIT_IF_PATTERNED = 5, 2, 16
+_MANY_FINDERS = 4
 _MOST_POPULATIONS, _MORE_IF_WIDE = 4, 2
 
 
@@ -17,7 +19,7 @@ def verdict(run: Run, findings: Findings) -> Stop | None:
     if len(finders) >= 2 and not findings.unsurveyed(run):
         if SCAN in finders or (not others and _are_unanimous(run, findings, finders)):
             return Stop.CONVERGED
-        if _have_prevailed(run, findings, finders):
+        if _have_prevailed(run, findings, finders, others):
             return ending
     if len(populations) < _MOST_POPULATIONS + _MORE_IF_WIDE * bool(wide_columns(run.box)):
         return None
@@ -30,10 +32,13 @@ def _are_unanimous(run: Run, findings: Findings, finders: set[int]) -> bool:
     return len(finders) >= max(findings.descents, 3 - surveyed)
 
 
-def _have_prevailed(run: Run, findings: Findings, finders: set[int]) -> bool:
+def _have_prevailed(run: Run, findings: Findings, finders: set[int], others: int) -> bool:
     """A population is a stronger witness than a descent, and a fit needs none."""
-    if findings.descents_lead and findings.parts.multistart and findings.since_record < _WAIT:
+    wait = _WAIT
+    if findings.patterned is not None:
+        wait = min(_WAIT_IF_FITTED + 2 * others, _WAIT_IF_PATTERNED if findings.patterned else wait)
+    if findings.descents_lead and findings.parts.multistart and findings.since_record < wait:
         return False
-    if not finders.isdisjoint(findings.populations):
+    if not finders.isdisjoint(findings.populations) or len(finders) >= _MANY_FINDERS:
         return True
     return len(finders) >= 3 and (bool(findings.populations) or run.terms.residuals)

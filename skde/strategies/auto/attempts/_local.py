@@ -17,6 +17,7 @@ from ._attempt import Attempt, Context, End
 
 _USABLE = complex(0, math.inf)  # the scores below it are feasible and finite
 _LEADING = 1e-6  # the lag behind the best point, as a share of the fall
+_TURN_FACTOR = 1.5
 
 
 @stored
@@ -46,6 +47,8 @@ class LocalAttempt(Attempt):
         The coordinates that have no effect at `best`, if there are any.
     misses : int or None
         The hops since `best` was found; None before the first.
+    turns : int
+        How often it has changed its coordinates.
     """
 
     urgent: bool = False
@@ -54,6 +57,7 @@ class LocalAttempt(Attempt):
     unfinished: Floats | None = None
     unused: Mask | None = None
     misses: int | None = None
+    turns: int = 0
 
     def start_from(self, context: Context, point: Population) -> None:
         if not self.descend(context, point):
@@ -128,15 +132,18 @@ class LocalAttempt(Attempt):
         self._advance(context)
 
     def _straighten(self, context: Context) -> None:
-        """A long valley mostly trades one factor for another, which logarithms make straight."""
+        """Try a long valley in the other coordinates, each time for longer.
+
+        Logarithms make it straight if it trades one factor for another, and bend it if terms.
+        """
         (run, findings, before), descent = context, self.descent
-        if descent is None or descent.trail.steps != 25 + 5 * run.box.dimension or self.logged:
+        patience = (25 + 5 * run.box.dimension) * _TURN_FACTOR**self.turns
+        if descent is None or descent.trail.steps < patience or not scale_columns(run.box):
             return
-        self.logged = scale_columns(run.box)
-        if self.logged:
-            context = self.context(run, findings)
-            self.best = None if self.best is None else context.view.enter(before.leave(self.best))
-            self.start_from(context, context.view.enter(before.leave(descent.best)))
+        self.logged, self.turns = () if self.logged else scale_columns(run.box), self.turns + 1
+        context = self.context(run, findings)
+        self.best = None if self.best is None else context.view.enter(before.leave(self.best))
+        self.start_from(context, context.view.enter(before.leave(descent.best)))
 
     def _follow_scan(self, context: Context, scan: Scan, evaluated: Population) -> None:
         run, findings, view = context

@@ -126,6 +126,11 @@ class Descent:
                 if stage.complete:
                     self._take_slopes(space, stage)
 
+    @property
+    def residuals(self) -> Floats:
+        """Those at `best`, in a fit."""
+        return self.best.outputs.get("residuals", np.empty((1, 0)))[0]
+
     def gradient(self, box: Box) -> Floats | None:
         """Return the latest gradient by the user's variables, with 0 for those that stay put."""
         if not (self.here.slopes.any() or self.done):

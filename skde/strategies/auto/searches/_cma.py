@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skde.engine import Batch, Box, Population, Run, stored
+from skde.engine import Batch, Box, Population, Run, Stop, stored
 from skde.engine.stopping import Monitor
 from skde.numerics import Floats
 from skde.numerics.gaussian import Gaussian, fold, unfold
+from skde.strategies.auto.descent import Trail
 
 from ._convergence import judge
 from ._model import Model
@@ -97,6 +98,7 @@ class Finish:
     cma: CMA
     monitor: Monitor
     best: Population
+    trail: Trail
     verdict: str | None = None
 
     @classmethod
@@ -105,7 +107,7 @@ class Finish:
     ) -> Finish:
         size = round(6 + 4.5 * math.log(box.dimension))
         cma = CMA.around(box, start.points[0].copy(), spread, size, model)
-        return cls(cma, Monitor(level=run.monitor.level), start)
+        return cls(cma, Monitor(level=run.monitor.level), start, Trail(box.dimension))
 
     def propose(self, run: Run, box: Box) -> Batch:
         return self.cma.propose(run, box)
@@ -117,5 +119,8 @@ class Finish:
         if not self.cma.update(run, box, evaluated, guess):
             return False
         verdict = judge(self.monitor, run, box, self.cma.members)
+        self.trail.add(self.best)
+        if verdict is None and self.trail.lags(float(run.best.values[0]), 10 + 7 * box.dimension):
+            verdict = Stop.STAGNATED
         self.verdict = None if verdict is None else verdict.name
         return True
