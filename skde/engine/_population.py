@@ -17,6 +17,7 @@ from skde.numerics import Floats, Indices, Mask, Scores
 from .persistence._plain import stored
 
 WORST = complex(np.inf, np.inf)
+_INTEGERS = (int, np.integer)
 
 
 def make_scores(values: Floats, violations: Floats | None = None) -> Scores:
@@ -57,13 +58,13 @@ class Population:
         return len(self.scores)
 
     def __getitem__(self, rows: Any) -> Population:
-        if isinstance(rows, int | np.integer):
-            rows = [rows]
-        outputs = {name: table[rows] for name, table in self.outputs.items()}
-        return Population(self.points[rows], self.scores[rows], outputs)
+        if isinstance(rows, _INTEGERS):
+            rows = np.array([rows])
+        outputs = self.outputs and {name: table[rows] for name, table in self.outputs.items()}
+        return Population(self.points[rows], self.scores[rows], outputs or {})
 
     def __setitem__(self, rows: Any, other: Population) -> None:
-        if isinstance(rows, int | np.integer):
+        if isinstance(rows, _INTEGERS):
             rows = [rows]
         self.points[rows] = other.points
         self.scores[rows] = other.scores

@@ -1,9 +1,10 @@
 """Small matrix algebra on one thread, where more threads only add waiting and change rounding."""
 
 import functools
+import math
 import os
 import threading
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 
@@ -43,4 +44,20 @@ class _OneThread:
         self._undo.pop().close()
 
 
-one_thread = _OneThread()
+_LIMIT, _NO_LIMIT = _OneThread(), nullcontext()
+_SMALL = 200_000  # multiplications, below which BLAS starts no threads by itself
+
+
+def one_thread(work: float = math.inf) -> AbstractContextManager[None]:
+    """Return a context that keeps BLAS to one thread.
+
+    Parameters
+    ----------
+    work : float, optional
+        About the multiplications of the largest operation. Small ones are spared the cost.
+
+    Returns
+    -------
+    context manager
+    """
+    return _LIMIT if work > _SMALL else _NO_LIMIT

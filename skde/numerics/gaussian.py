@@ -1,26 +1,27 @@
 """A normal distribution that adapts its mean, size and shape to ranked samples (CMA-ES).
 
 The symbols and the default rates are those of Hansen, The CMA Evolution Strategy: A Tutorial
-(2016), with negative weights for the worse half of the samples.
+(2016), with negative weights for the worse half of the samples. A Cholesky factor stands for the
+covariance's root, which is far cheaper than eigenvectors.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.linalg import lapack
 
 from skde.numerics import Floats, one_thread
 
 __all__ = ["Gaussian", "fold", "unfold"]
 
 _MOST_CORRELATED = 100  # variables; beyond, the covariance is diagonal (Ros and Hansen, 2008)
-_LEAST_VARIANCE = 1e-15  # as a share of the largest
+_LEAST_VARIANCE = 1e-15  # in any direction, as a share of the largest
 _MOST_DEVIATION = 1 / 3  # folded, a wider distribution is uniform and shows no way to go
 _MARGIN = 0.05  # of the unit cube, within which `fold` bends
 
@@ -40,8 +41,8 @@ class Gaussian:
         The step size. A caller may change it.
     covariance : ndarray
         A matrix, or only its diagonal above 100 variables.
-    axes, lengths : ndarray
-        Its eigenvectors (None for a diagonal) and the roots of its eigenvalues.
+    root, inverse_root : ndarray
+        Its lower Cholesky factor and the inverse of that; or the roots of the diagonal, and theirs.
     p_sigma, p_c : ndarray of shape (dimension,)
         The evolution paths of the step size and of the covariance.
     age : int
@@ -51,66 +52,71 @@ class Gaussian:
     mean: Floats
     sigma: float
     covariance: Floats
-    axes: Floats | None
-    lengths: Floats
     p_sigma: Floats
     p_c: Floats
     age: int = 0
+    root: Floats = field(init=False)
+    inverse_root: Floats = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._factorize()
 
     @classmethod
     def around(cls, mean: Floats, spread: Floats | float) -> Gaussian:
         """Return a distribution, given its standard deviations or its covariance matrix."""
         n, spread = len(mean), np.asarray(spread)
-        if spread.ndim < 2 or n > _MOST_CORRELATED:
-            variances = spread.diagonal() if spread.ndim == 2 else np.broadcast_to(spread**2, n)
-            axes = np.eye(n) if n <= _MOST_CORRELATED else None
-        else:
-            with one_thread:
-                variances, axes = np.linalg.eigh(spread)
-        roots = _roots(variances)
-        lengths = roots / roots.max()
-        covariance = lengths**2 if axes is None else (axes * lengths**2) @ axes.T
-        sigma = min(float(roots.max()), _MOST_DEVIATION)
-        return cls(mean.copy(), sigma, covariance, axes, lengths, np.zeros(n), np.zeros(n))
+        variances = spread.diagonal() if spread.ndim == 2 else np.broadcast_to(spread**2, n)
+        largest = float(variances.max()) + 1e-300
+        shape = variances if n > _MOST_CORRELATED else np.diag(variances)
+        shape = spread if spread.ndim == shape.ndim == 2 else shape
+        sigma = min(math.sqrt(largest), _MOST_DEVIATION)
+        with one_thread(n**3):
+            return cls(mean.copy(), sigma, shape / largest, np.zeros(n), np.zeros(n))
 
     @property
     def deviations(self) -> Floats:
         """The standard deviation of each variable."""
-        variances = self.covariance if self.axes is None else self.covariance.diagonal()
-        return self.sigma * np.sqrt(variances)
+        return self.sigma * np.sqrt(self._variances())
 
     def sample(self, rng: Generator, count: int) -> Floats:
         """Return `count` random points, one in each row."""
-        steps = rng.standard_normal((count, len(self.mean))) * (self.sigma * self.lengths)
-        if self.axes is not None:
-            with one_thread:
-                steps = steps @ self.axes.T
-        return self.mean + steps
+        with one_thread(count * self.root.size):
+            steps = _times(rng.standard_normal((count, len(self.mean))), self.root)
+        return self.mean + self.sigma * steps
 
     def update(self, ranked: Floats) -> None:
         """Move toward the better of at least four points, given in rows from best to worst."""
-        with one_thread:
+        with one_thread(max(ranked.shape) * self.root.size):
             self._update((ranked - self.mean) / self.sigma)
-        self.sigma /= max(1.0, float(self.deviations.max()) / _MOST_DEVIATION)
+        self.sigma = min(self.sigma, _MOST_DEVIATION / math.sqrt(self._variances().max()))
 
     def widen(self, least: Floats) -> None:
         """Stretch the variables whose standard deviation is below `least`."""
         factors = np.maximum(least / self.deviations, 1.0)
-        if factors.max() > 1:
-            both = factors**2 if self.axes is None else np.outer(factors, factors)
-            wider = (
-                Gaussian.around(self.mean, self.sigma**2 * self.covariance * both)
-                if self.axes is not None
-                else Gaussian.around(self.mean, self.deviations * factors)
-            )
-            self.p_c *= self.sigma / wider.sigma
-            self.sigma, self.covariance = wider.sigma, wider.covariance
-            self.axes, self.lengths = wider.axes, wider.lengths
+        self.covariance *= np.outer(factors, factors) if self.root.ndim == 2 else factors**2
+        with one_thread(len(factors) ** 3):
+            self._factorize()
+
+    def _variances(self) -> Floats:
+        return self.covariance.diagonal() if self.covariance.ndim == 2 else self.covariance
+
+    def _factorize(self) -> None:
+        least = _LEAST_VARIANCE * float(self._variances().max()) + 1e-300
+        if self.covariance.ndim == 1:
+            self.root = np.sqrt(np.maximum(self.covariance, least))
+            self.inverse_root = 1 / self.root
+            return
+        self.root, failed = lapack.dpotrf(self.covariance, lower=True)
+        while failed or not self.root.diagonal().min() ** 2 > least / 2:
+            self.covariance = np.nan_to_num(self.covariance) + least * np.eye(len(self.mean))
+            self.root, failed = lapack.dpotrf(self.covariance, lower=True)
+            least *= 10 if failed else 0
+        self.inverse_root = lapack.dtrtri(self.root, lower=True)[0]
 
     def _update(self, y: Floats) -> None:
         count, n = y.shape
-        w, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = _rates(count, n, self.axes is None)
-        z = (y if self.axes is None else y @ self.axes) / self.lengths
+        w, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = _rates(count, n, self.root.ndim == 1)
+        z = _times(y, self.inverse_root)
         # A point that was not drawn from here counts as no further than a far draw (Hansen, 2011).
         norms = np.sqrt(np.einsum("ij,ij->i", z, z)) + 1e-300
         kept = np.minimum(1.0, (math.sqrt(n) + 2 * n / (n + 2)) / norms)
@@ -119,7 +125,6 @@ class Gaussian:
         self.mean = self.mean + self.sigma * y_w
         self.age += 1
 
-        z_w = z_w if self.axes is None else self.axes @ z_w
         self.p_sigma = _fade(self.p_sigma, c_sigma, math.sqrt(mu_eff) * z_w)
         expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
         length = math.sqrt(self.p_sigma @ self.p_sigma) / expected
@@ -129,16 +134,11 @@ class Gaussian:
 
         weights = c_mu * w * np.where(w > 0, kept**2, n / np.maximum(norms**2, 1e-8))
         self.covariance *= 1 + c_1 * (not h_sigma) * c_c * (2 - c_c) - c_1 - c_mu * w.sum()
-        if self.axes is None:
+        if self.root.ndim == 1:
             self.covariance += c_1 * self.p_c**2 + weights @ y**2
-            self.lengths = _roots(self.covariance)
-            return
-        self.covariance += np.multiply.outer(c_1 * self.p_c, self.p_c) + (y.T * weights) @ y
-        if self.age % math.ceil(0.5 / (n * (c_1 + c_mu))) == 0:
-            with suppress(np.linalg.LinAlgError):
-                variances, self.axes = np.linalg.eigh(self.covariance)
-                self.lengths = _roots(variances)
-                self.covariance = (self.axes * self.lengths**2) @ self.axes.T
+        else:
+            self.covariance += (c_1 * self.p_c)[:, None] * self.p_c + (y.T * weights) @ y
+        self._factorize()
 
 
 def fold(points: Floats) -> Floats:
@@ -215,5 +215,6 @@ def _fade(path: Floats, rate: float, step: Floats) -> Floats:
     return (1 - rate) * path + math.sqrt(rate * (2 - rate)) * step
 
 
-def _roots(variances: Floats) -> Floats:
-    return np.sqrt(np.maximum(variances, _LEAST_VARIANCE * variances.max() + 1e-300))
+def _times(rows: Floats, matrix: Floats) -> Floats:
+    """Apply a matrix, or a diagonal, to each row."""
+    return rows @ matrix.T if matrix.ndim == 2 else rows * matrix

@@ -44,8 +44,8 @@ class Plan:
     closing: bool = False
     verdict: str | None = None
 
-    def descend_from(self, run: Run, point: Population) -> None:
-        """Begin an attempt there, ahead of all others."""
+    def descend_from(self, run: Run, point: Population | None) -> None:
+        """Begin an attempt there, or else in a fresh sample, ahead of all others."""
         attempt = self.restarts.local_at(run, self.findings, point)
         if attempt.stage != "done":
             self.attempts.insert(0, attempt)

@@ -39,12 +39,13 @@ class Restarts:
     sizes: dict[str, int] = field(default_factory=dict)
     costs: dict[str, float] = field(default_factory=dict)
 
-    def local_at(self, run: Run, findings: Findings, point: Population) -> LocalAttempt:
+    def local_at(self, run: Run, findings: Findings, point: Population | None) -> LocalAttempt:
         self.descents += 1
         logged = scale_columns(run.box) if run.terms.residuals else ()
         attempt = LocalAttempt(number=self._number(), logged=logged, urgent=True)
-        context = attempt.context(run, findings)
-        attempt.start_from(context, context.view.enter(point.copy()))
+        if point is not None:
+            context = attempt.context(run, findings)
+            attempt.start_from(context, context.view.enter(point.copy()))
         return attempt
 
     def local(self, run: Run) -> LocalAttempt:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
 
 from skde.engine import Batch, Population, Run, Stop, Strategy
 
@@ -14,6 +17,8 @@ from ._restarts import Restarts
 from .front import FrontSearch
 from .noisy import NoisySearch
 from .searches._scan import MOST_SCANNED
+
+_OPENING = 4  # points of the first sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +66,16 @@ class Auto(Strategy):
             return FrontSearch(model=self.model, scan=self.scan, restarts=self.restarts)
         return NoisySearch(restarts=self.restarts) if run.selection.noisy else self
 
+    def start(self, run: Run) -> Batch:
+        """On a budget, a few points and a sample's centre start a descent as well as all of it."""
+        terms = run.terms
+        usual = isinstance(terms.init, str) and run.size == self.default_size(run.box.dimension)
+        descends = self.descent and terms.gradients and not run.box.integer.any()
+        if not (usual and descends and terms.maxfev < math.inf) or run.generation or run.width > 1:
+            return super().start(run)
+        points = run.first_members()
+        return Batch(np.vstack([points[:_OPENING], points.mean(axis=0)]))
+
     def settle(self, run: Run, evaluated: Population) -> None:
         terms, box = run.terms, run.box
         parts = Parts(
@@ -75,8 +90,10 @@ class Auto(Strategy):
         run.population = evaluated
         run.monitor.observe(evaluated)
         findings = Findings(parts, Minima.none_yet(evaluated), parts.scan)
-        run.memory.plan = Plan(findings, Restarts(evaluated))
-        run.memory.plan.descend_from(run, run.best)
+        whole = len(evaluated) >= run.size
+        run.memory.plan = Plan(findings, Restarts(evaluated if whole else None))
+        # Under constraints a start is worth a whole sample, since it is seldom feasible.
+        run.memory.plan.descend_from(run, run.best if whole or run.limits is None else None)
 
     def propose(self, run: Run) -> Batch:
         plan: Plan = run.memory.plan

@@ -65,7 +65,7 @@ class Screened(Strategy):
         out = run.out
         expected = to_positions(run.box, out[-_MOST_EXPECTED:])
         candidates = Candidates(run, run.memory.pool, expected, self.members, self.trial_vectors)
-        with one_thread, np.errstate(all="ignore"):
+        with one_thread(), np.errstate(all="ignore"):
             for points in (p for each in candidates for p in np.split(each, [_CHECKED_FIRST])):
                 if len(points) and run.archive is not None and not run.selection.noisy:
                     points = points[run.archive.new_rows(points, out)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +18,6 @@ from ._subspace import Iterate, Subspace
 from ._trail import Trail
 from ._trust_region import TrustRegion
 
-_SMALL_ALGEBRA = 10_000  # numbers, below which BLAS starts no threads by itself
 _NEW_ERRORS = 5  # the factor by which a gauge must differ from the last to be news
 _UNUSED = 1e-4  # a coordinate's effect, as a share of the value
 _FINISHING_SPREAD = 1e-3  # of a coordinate's length
@@ -114,8 +112,7 @@ class Descent:
             return
         table = space.outputs(evaluated, len(here.outputs))
         here.widen(table.shape[1])
-        large = max(here.slopes.size, len(here.point) ** 2) > _SMALL_ALGEBRA
-        with one_thread if large else nullcontext():
+        with one_thread(len(here.point) * max(here.slopes.size, len(here.point) ** 2)):
             if stage is None:
                 self._judge(space, evaluated, table)
             elif isinstance(stage, Gauge):

@@ -19,7 +19,7 @@ _SHORTEST_STEP, _LONGEST_STEP, _LONGEST_ROUGH_STEP = 1e-12, 1e-5, 0.05
 _FIRST_SPACING, _WIDEST_SPACING = 1e-5, 1e-4
 _TWO_SIDED_FACTOR, _ROUGH_TWO_SIDED_FACTOR = 10, 3
 _MOST_GROWTH = 30
-_ROOM, _MOST_ROOM = 1.5, 20
+_ROOM, _ROOM_GROWTH, _MOST_ROOM, _RETREAT = 1.5, 2.0, 6.0, 1.0
 
 
 @stored
@@ -67,15 +67,15 @@ class Prober:
         if space.limits is None or self.sizes is None:
             return None
         lacking = not np.isfinite(slopes[:, 0]).all()
-        if (
-            not (lacking and np.isfinite(slopes[:, space.constraints]).all())
-            or self.room > _MOST_ROOM / 3
-        ):
+        guided = lacking and np.isfinite(slopes[:, space.constraints]).all()
+        if not guided or self.room >= _MOST_ROOM:
             self.room = min(self.room, _ROOM)
             return None
-        self.room = max(_ROOM, 3 * self.room)
-        guided = replace(here, slopes=np.where(np.isfinite(slopes), slopes, 0.0))
-        return Differences.plan(space, guided, self.sizes, self.two_sided, self.room)
+        # The constraints curve, or leave little space: both call for shorter steps.
+        self.sizes = self.sizes / _RETREAT if self.room else self.sizes
+        self.room = max(_ROOM, _ROOM_GROWTH * self.room)
+        there = replace(here, slopes=np.where(np.isfinite(slopes), slopes, 0.0))
+        return Differences.plan(space, there, self.sizes, self.two_sided, self.room)
 
     def _sizes(self, space: Subspace, here: Iterate, method: Method, two_sided: bool) -> Floats:
         magnitude = space.magnitude(here.point)

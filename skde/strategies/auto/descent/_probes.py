@@ -90,7 +90,7 @@ class Gauge:
         self.table = table = np.vstack([self.table, table])
         changes = np.abs(table - table[0]).max(axis=0)
         # Rounding the point moves an output by its slope, of which the line shows one direction.
-        stretch = (np.abs(here.point) / np.maximum(np.abs(self.spacing), 1e-300)).max()
+        stretch = np.abs(here.point / self.spacing)[self.spacing != 0].max(initial=0.0)
         rounding = np.fmax(EPS * np.abs(table[0]) + EPS * stretch * changes, 0.0)
         if changes[0] == 0 and self._widen(space):
             return None

@@ -40,6 +40,8 @@ class TrustRegion:
         The gain that the model predicted for the step: in value, or in violation if infeasible.
     shortfall : float
         What the last trial lacked, which a correction must about halve.
+    overshoot : ndarray or float
+        How far inside each constraint to aim, for what this step's trials broke it by.
     gain : float
         That of the best trial of this step.
     settled : bool
@@ -53,6 +55,7 @@ class TrustRegion:
     radius: float = _FIRST_RADIUS
     promise: float = 0.0
     shortfall: float = np.inf
+    overshoot: Floats | float = 0.0
     corrections: int = 0
     rejections: int = 0
     chain: int = 0
@@ -143,6 +146,7 @@ class TrustRegion:
 
     def _begin_trial(self, space: Subspace, here: Iterate) -> Step:
         self.corrections, self.shortfall, self.settled = 0, np.inf, False
+        self.overshoot = 0.0
         excess, violation = space.excess(here.outputs), _violation(space, here, here.outputs)
         step = self._solve(space, here, here.outputs, excess, bool(violation))
         if step is None:
@@ -182,12 +186,17 @@ class TrustRegion:
         self, space: Subspace, here: Iterate, outputs: Floats, excess: Floats, restoring: bool
     ) -> Floats | None:
         """Return the best step for a model that has these `outputs` at `here`."""
-        limits = _linearize(space, here, outputs, excess, self.radius)
+        self.overshoot = np.maximum(self.overshoot, _OVERSHOOT * excess)
+        margin = _SAFETY * here.errors(space.constraints) + self.overshoot
+        limits = _linearize(space, here, outputs, margin, self.radius)
         if restoring:
             step = least_excess(limits)
             return None if step is None else step * space.width
         hessian, gradient = self.model.quadratic(space, here, outputs, self.radius)
         solution = minimize_quadratic(hessian, gradient, limits)
+        if solution is None:  # constraints may pinch so that there is no room for a margin
+            limits = _linearize(space, here, outputs, 0 * margin, self.radius)
+            solution = minimize_quadratic(hessian, gradient, limits)
         if solution is None:
             return None
         self.model.multipliers = solution[1]
@@ -195,9 +204,9 @@ class TrustRegion:
 
 
 def _linearize(
-    space: Subspace, here: Iterate, outputs: Floats, excess: Floats, radius: float
+    space: Subspace, here: Iterate, outputs: Floats, margin: Floats, radius: float
 ) -> LinearLimits:
-    """Return the limits on a step in shares of the box, a little inside the true ones."""
+    """Return the limits on a step in shares of the box, a `margin` inside the true ones."""
     scale = space.width
     down = np.maximum((space.lower - here.point) / scale, -radius)
     up = np.minimum((space.upper - here.point) / scale, radius)
@@ -205,7 +214,6 @@ def _linearize(
     if space.limits is None:
         return LinearLimits(matrix, values, values, down, up)
     lower, upper = space.limits.aims
-    margin = _SAFETY * here.errors(space.constraints) + _OVERSHOOT * excess
     margin = np.minimum(margin, np.where(space.limits.equality, 0.0, (upper - lower) / 4))
     return LinearLimits(matrix, lower + margin - values, upper - margin - values, down, up)
 

@@ -71,7 +71,7 @@ class Breeder:
         mutations = draw_weighted(run.rng, rates / rates.sum() + _LEAST_SHARE, count)
         brood = Brood(survey, mutations, survey.draw_parents(run.rng, count))
         each = min(_MOST_PER_SLOT, _CANDIDATES // count) if screen else 1
-        with one_thread:
+        with one_thread():
             points = self._breed(run, brood, members, each)
         self.issued += 1
         self.broods[str(self.issued)] = brood

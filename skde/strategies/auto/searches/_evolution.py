@@ -96,7 +96,7 @@ class Evolution:
         crossed = steps * mask
         if rotate:
             rows = self.rotated.nonzero()[0]
-            with one_thread:
+            with one_thread(points.size * box.dimension):
                 axes = self._learn_axes(box, points)
                 turned = (steps.take(rows, axis=0) / box.width) @ axes
                 crossed[rows] = (turned * mask.take(rows, axis=0)) @ axes.T * box.width

@@ -13,8 +13,9 @@ from skde.numerics import Floats, Indices, one_thread
 
 MOST_MODELLED = 200  # variables
 _MOST_FULL = 32  # variables; beyond, there are no cross terms
-_WORK_PER_POINT = 1e5  # a fit costs terms**3, and is paid off at this rate
-_BACKOFF, _MOST_MISSES = 1.7, 4
+_WORK_PER_POINT = 1e4  # a fit costs terms**3, and is paid off at this rate
+_BACKOFF, _MOST_MISSES = 2.5, 4
+_LEADING = 0.1  # the share of its rivals that may beat a guess that has helped
 _REACH = 2.0  # of a step, in standard deviations of the fitted points
 
 
@@ -37,7 +38,7 @@ class Model:
             self._keep_best()
         if guess >= 0:
             ahead = np.count_nonzero(rivals.scores < evaluated.scores[guess])
-            self._schedule(bool(ahead <= 0.1 * len(rivals)), rivals)
+            self._schedule(bool(ahead <= _LEADING * len(rivals)), rivals)
 
     def guess(self, box: Box, rivals: Population) -> Floats | None:
         """Return the point that a new fit favours, if one is due and usable."""
@@ -66,7 +67,7 @@ class Model:
         offsets = (box.snap(best.points[:count]) - best.points[0]) / box.width
         values = best.values[:count] - best.values[0]
         try:
-            with one_thread:
+            with one_thread(count**3):
                 step = _newton_step(offsets, values / values[-1], full)
         except np.linalg.LinAlgError:
             return None
