@@ -12,8 +12,8 @@ from ._logarithms import scale_columns, wide_columns
 from .attempts._evolving import EvolvingAttempt
 from .attempts._local import LocalAttempt
 
-_KINDS = ("cma", "de", "cma")  # of the populations, in turn
-_GROWTH = 2.0
+_KINDS = ("cma", "cma", "de")  # of the populations, in turn
+_GROWTH = 3.0
 _MOST_COORDINATES = 200_000  # of a grown population
 # Whether a local attempt descends by logarithms, and whether its sample is spread in magnitude.
 _STYLES = ((True, True), (False, False), (True, False), (False, True))

@@ -19,7 +19,7 @@ _SHORTEST_STEP, _LONGEST_STEP, _LONGEST_ROUGH_STEP = 1e-12, 1e-5, 0.05
 _FIRST_SPACING, _WIDEST_SPACING = 1e-5, 1e-4
 _TWO_SIDED_FACTOR, _ROUGH_TWO_SIDED_FACTOR = 10, 3
 _MOST_GROWTH = 30
-_ROOM, _ROOM_GROWTH, _MOST_ROOM, _RETREAT = 1.5, 2.0, 6.0, 1.0
+_ROOM, _ROOM_GROWTH, _MOST_ROOM = 1.5, 2.0, 6.0
 
 
 @stored
@@ -71,8 +71,6 @@ class Prober:
         if not guided or self.room >= _MOST_ROOM:
             self.room = min(self.room, _ROOM)
             return None
-        # The constraints curve, or leave little space: both call for shorter steps.
-        self.sizes = self.sizes / _RETREAT if self.room else self.sizes
         self.room = max(_ROOM, _ROOM_GROWTH * self.room)
         there = replace(here, slopes=np.where(np.isfinite(slopes), slopes, 0.0))
         return Differences.plan(space, there, self.sizes, self.two_sided, self.room)

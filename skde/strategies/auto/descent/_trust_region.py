@@ -77,7 +77,7 @@ class TrustRegion:
     def learn(
         self, space: Subspace, here: Iterate, slopes: Floats, bends: Floats, steps: Floats
     ) -> None:
-        slopes = np.nan_to_num(slopes, copy=False, nan=0.0, posinf=0.0, neginf=0.0)
+        np.copyto(slopes, here.slopes, where=~np.isfinite(slopes))  # an old slope beats none
         self.model.learn(space, here, slopes)
         here.slopes, self.chain = slopes, 0
 
