@@ -19,6 +19,7 @@ from ._trail import Trail
 from ._trust_region import TrustRegion
 
 _NEW_ERRORS = 5  # the factor by which a gauge must differ from the last to be news
+_SLIGHT = 1e-5  # errors, as a share of the fall, that cannot be the landscape's own ripples
 _UNUSED = 1e-4  # a coordinate's effect, as a share of the value
 _FINISHING_SPREAD = 1e-3  # of a coordinate's length
 
@@ -46,6 +47,8 @@ class Descent:
         The step at which the roughness was last measured.
     stale : bool
         The slopes were updated to this point, and not measured there.
+    modelled : bool
+        The latest probes bore the model out, so that even rough values show a smooth minimum.
     """
 
     best: Population
@@ -59,6 +62,7 @@ class Descent:
     candidate: Population | None = None
     gauged_at: int | None = None
     stale: bool = False
+    modelled: bool = False
     failures: int = 0
     done: bool = False
     exact: bool = False
@@ -179,15 +183,15 @@ class Descent:
             self._remedy(space, Step.FAILED)
 
     def _take_slopes(self, space: Subspace, probes: Differences) -> None:
-        here, (slopes, bends) = self.here, probes.derivatives()
+        here, (slopes, bends, steps) = self.here, probes.derivatives()
         if self.trail.value < np.inf and (again := self.prober.again(space, here, slopes)):
             self.stage = again
             return
         if space.fits and np.isnan(here.outputs[space.residuals]).any():
             there = probes.tables[0][0] + (here.point - probes.centre) @ np.nan_to_num(slopes)
             here.outputs[space.residuals] = there[space.residuals]
-        self.method.learn(space, here, slopes, bends, probes.steps)
-        self.stale = False
+        self.method.learn(space, here, slopes, bends, steps)
+        self.stale, self.modelled = False, probes.bear_out_frame()
         self._aim(space)
 
     def _aim(self, space: Subspace) -> None:
@@ -250,8 +254,14 @@ class Descent:
             self._gauge(space)
         else:
             self.failures += 2 if two_sided and not self.failures else 1
-            if self.failures > 2 or (two_sided and not trail.steps):
+            if (
+                self.failures > 2
+                or (two_sided and not trail.steps)
+                or (two_sided and self.modelled)
+            ):
                 self._finish(space)
+            elif two_sided and isinstance(self.method, QuasiNewton) and here.is_rough:
+                self._aim(space)
             else:
                 self._probe(space, True)
 
@@ -266,5 +276,7 @@ class Descent:
         here, trail = self.here, self.trail
         self.done, self.candidate = True, None
         # Along a very narrow valley, only a Gauss-Newton model can rule out a slope.
-        if trail.value < np.inf and not here.is_rough and (space.fits or not trail.is_long):
+        if here.is_rough:
+            self.exact = self.modelled and here.roughness[0] < _SLIGHT * trail.fall
+        elif trail.value < np.inf and (space.fits or not trail.is_long):
             self.exact = exact or self.method.is_smooth(space, here, trail.fall)

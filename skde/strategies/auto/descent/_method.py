@@ -39,6 +39,9 @@ class Method(Protocol):
     def probe_sizes(self, space: Subspace, here: Iterate) -> Floats:
         """Return the lengths of one-sided differences that balance error against curvature."""
 
+    def frame(self) -> Floats | None:
+        """Return an upper triangle whose rows are conjugate directions of unit bend, if known."""
+
     def learn(
         self, space: Subspace, here: Iterate, slopes: Floats, bends: Floats, steps: Floats
     ) -> None:

@@ -19,6 +19,7 @@ _SHORTEST_STEP, _LONGEST_STEP, _LONGEST_ROUGH_STEP = 1e-12, 1e-5, 0.05
 _FIRST_SPACING, _WIDEST_SPACING = 1e-5, 1e-4
 _TWO_SIDED_FACTOR, _ROUGH_TWO_SIDED_FACTOR = 10, 3
 _MOST_GROWTH = 30
+_FRAME_STEP = 7  # times the distance over which the value bends by its error
 _ROOM, _ROOM_GROWTH, _MOST_ROOM = 1.5, 2.0, 6.0
 
 
@@ -52,6 +53,17 @@ class Prober:
         self, space: Subspace, here: Iterate, method: Method, two_sided: bool
     ) -> Differences:
         self.sizes, self.two_sided = self._sizes(space, here, method, two_sided), two_sided
+        # Across a narrow valley the errors of probes along the axes hide the slope along it. Yet
+        # exact values show a kink only to those, as bends that no frame has adapted to.
+        frame = method.frame() if here.is_rough or not two_sided else None
+        if frame is not None:
+            size = _FRAME_STEP * np.sqrt(here.errors(space.value)[0])
+            size *= _ROUGH_TWO_SIDED_FACTOR if two_sided else 1
+            longest = _LONGEST_ROUGH_STEP / np.abs(frame / space.length(here.point)).max(axis=1)
+            if turned := Differences.in_frame(
+                space, here, frame, np.fmin(size, longest), two_sided
+            ):
+                return turned
         return Differences.plan(space, here, self.sizes, two_sided, self.room)
 
     def ahead(self, space: Subspace, here: Iterate, method: Method) -> Differences:

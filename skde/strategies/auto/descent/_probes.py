@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import linalg
 
 from skde.engine import stored
 from skde.numerics import EPS, Floats
@@ -16,17 +17,22 @@ from ._subspace import Iterate, Subspace
 
 _BATCH_COORDINATES = 1_000_000
 _STEPS_PER_BAND = 8  # between two limits of one constraint
+_FRAME_TOLERANCE = 1.0  # of the logarithm of a bend
 _WIDENING, _WIDEST = 30, 0.02  # of the spacing along a line, as a factor and as a share of the box
 
 
 @stored
 @dataclass(eq=False)
 class Differences:
-    """One or two `steps` along each axis from a `centre`, whose outputs are the first `table`."""
+    """One or two `steps` along each axis from a `centre`, whose outputs are the first `table`.
+
+    With a `frame`, its rows are the axes, and the value should bend by 1 along each.
+    """
 
     centre: Floats
     steps: Floats
     tables: list[Floats] = field(default_factory=list)
+    frame: Floats | None = None
 
     @classmethod
     def plan(
@@ -45,6 +51,18 @@ class Differences:
         known = (centre is here.point or (centre == here.point).all()) and not lacks_residuals
         return cls(centre, steps, [here.outputs[None]] if known else [])
 
+    @classmethod
+    def in_frame(
+        cls, space: Subspace, here: Iterate, frame: Floats, sizes: Floats, two_sided: bool
+    ) -> Differences | None:
+        """Return None if the bounds are in the way."""
+        reach = np.abs(frame * sizes[:, None]).max(axis=0)
+        if not (reach < np.minimum(here.point - space.lower, space.upper - here.point)).all():
+            return None
+        return cls(
+            here.point, np.array([sizes, -sizes][: 1 + two_sided]), [here.outputs[None]], frame
+        )
+
     @property
     def complete(self) -> bool:
         return sum(map(len, self.tables)) > self.steps.size
@@ -52,13 +70,30 @@ class Differences:
     def points(self) -> Floats:
         count, first = len(self.centre), max(sum(map(len, self.tables)) - 1, 0)
         rows = np.arange(first, min(self.steps.size, first + 1 + _BATCH_COORDINATES // count))
-        probes = axis_probes(self.centre, rows % count, self.steps.ravel()[rows])
+        if self.frame is None:
+            probes = axis_probes(self.centre, rows % count, self.steps.ravel()[rows])
+        else:
+            probes = self.centre + self.steps.ravel()[rows, None] * self.frame[rows % count]
         return probes if self.tables else np.vstack([self.centre, probes])
 
-    def derivatives(self) -> tuple[Floats, Floats]:
+    def bear_out_frame(self) -> bool:
+        """Tell whether two-sided probes found about the bends that the `frame` predicts."""
+        if self.frame is None or len(self.steps) < 2:
+            return False
+        values = np.concatenate(self.tables)[:, 0]
+        bends = (values[1:] - values[0]).reshape(2, -1).sum(axis=0) / self.steps[0] ** 2
+        return bool((np.abs(np.log(bends)) < _FRAME_TOLERANCE).all())
+
+    def derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """Return slopes and bends by coordinate, and the steps whose bias is left in them."""
         table = np.concatenate(self.tables)
         table[1:] -= table[0]
-        return derivatives(self.steps, table[1:].reshape(*self.steps.shape, -1))
+        slopes, bends = derivatives(self.steps, table[1:].reshape(*self.steps.shape, -1))
+        if self.frame is None:
+            return slopes, bends, self.steps
+        slopes = slopes - np.isnan(bends) * self.steps[0, :, None] / 2
+        slopes = linalg.solve_triangular(self.frame, slopes, check_finite=False)
+        return slopes, np.full_like(slopes, np.nan), 0 * self.steps
 
 
 @stored

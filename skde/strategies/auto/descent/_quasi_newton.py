@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from skde.engine import stored
 from skde.numerics import EPS, Floats
@@ -50,6 +51,12 @@ class QuasiNewton:
             length = space.length(here.point)
             stiffness = np.maximum(stiffness, np.abs(here.slopes[:, 0] * length).mean() / length**2)
         return 3 * np.sqrt(here.errors(space.value)[0] / stiffness)
+
+    def frame(self) -> Floats | None:
+        if self.curvature is None or self.curvature.inverse.ndim < 2:
+            return None
+        triangle, failed = lapack.dpotrf(self.curvature.inverse)
+        return None if failed else np.asarray(triangle)
 
     def learn(
         self, space: Subspace, here: Iterate, slopes: Floats, bends: Floats, steps: Floats

@@ -74,6 +74,9 @@ class TrustRegion:
         error = np.append(here.errors(space.constraints), errors) @ weights
         return np.sqrt(error / (slopes @ weights[:-1] / length + stiffness * weights[-1]))
 
+    def frame(self) -> None:
+        return None
+
     def learn(
         self, space: Subspace, here: Iterate, slopes: Floats, bends: Floats, steps: Floats
     ) -> None:
