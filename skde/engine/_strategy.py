@@ -74,6 +74,11 @@ class Strategy:
     def name(self) -> str:
         return type(self).__name__.lower()
 
+    @property
+    def descends(self) -> bool:
+        """Whether it ends a budget with a descent of its own, so that no polish needs a reserve."""
+        return False
+
     def default_size(self, dimension: int) -> int:
         """Return the number of members to use when the caller sets none."""
         return min(15 * dimension, MOST_DEFAULT_MEMBERS)

@@ -104,7 +104,7 @@ class LocalSteps:
         """Return the points that evolution leaves, under ``maxfev``, until the polish has run."""
         gradient = 2 * self._run.box.dimension + 3
         reserve = min(self._run.terms.maxfev / 10, 30 * gradient) // 1
-        descends = getattr(self._search.strategy, "descent", False) and not callable(self._polish)
+        descends = self._search.strategy.descends and not callable(self._polish)
         return reserve if self._polishes and reserve >= 2 * gradient and not descends else 0
 
     def _begin_polish(self) -> None:

@@ -15,7 +15,7 @@ from .attempts._evolving import EvolvingAttempt
 from .attempts._local import LocalAttempt
 
 # The descents' share of the points, while they hold the record and while a population does.
-_SHARES = (0.6, 0.1)
+_SHARES = (0.5, 0.1)
 _SHARES_IN_FITS = (0.9, 0.6)
 _SHARE_IF_UNIMODAL = 0.9
 _CLOSING_GRADIENTS = 30  # the end of a budget that goes to a descent from the best point

@@ -58,6 +58,10 @@ class Auto(Strategy):
     concurrent: ClassVar[bool] = True
     memory_version: ClassVar[int] = 2
 
+    @property
+    def descends(self) -> bool:
+        return self.descent
+
     def default_size(self, dimension: int) -> int:
         return min(max(10, 2 * round(3 * dimension / 2)), 100)
 

@@ -7,7 +7,7 @@ from ._logarithms import wide_columns
 
 # While descents hold the record: the local attempts without a better minimum to wait for.
 _WAIT, _WAIT_IF_FITTED, _WAIT_IF_PATTERNED = 5, 2, 16
-_MANY_FINDERS = 4
+_MANY_FINDERS = 4  # descents, which need no population beside them
 _MOST_POPULATIONS, _MORE_IF_WIDE = 4, 2
 
 
@@ -39,6 +39,6 @@ def _have_prevailed(run: Run, findings: Findings, finders: set[int], others: int
         wait = min(_WAIT_IF_FITTED + 2 * others, _WAIT_IF_PATTERNED if findings.patterned else wait)
     if findings.descents_lead and findings.parts.multistart and findings.since_record < wait:
         return False
-    if not finders.isdisjoint(findings.populations) or len(finders) >= _MANY_FINDERS:
+    if not finders.isdisjoint(findings.populations):
         return True
-    return len(finders) >= 3 and (bool(findings.populations) or run.terms.residuals)
+    return len(finders) >= (3 if findings.populations or run.terms.residuals else _MANY_FINDERS)

@@ -10,14 +10,14 @@ from skde.engine import Batch, Population, Run, Stop, Strategy
 from skde.engine.space import sample
 from skde.engine.stopping import Precision
 
-from ._track import Track
+from ._track import Track, patience
 
 _PRECISION = Precision(1e-12, 1e-6)
 _FIRST_SPREAD = 0.25  # of the box
-_EXPLORING = 0.5  # of a budget
-_TRACKS_WITHOUT_BUDGET = 2
+_EXPLORING = 0.7  # of a budget; the rest refines
+_TRACKS_WITHOUT_BUDGET, _MOST_KEPT = 2, 4
+_GENERATIONS, _REFINING_GENERATIONS = 30, 25  # the first for each variable
 _MOST_SIZE = 1000
-GENS, GROW, LAST, GI = 30, 1.0, 25, 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,23 +52,14 @@ class NoisySearch(Strategy):
         if number != memory.number or not track.update(run, trials, repeats):
             return True
         run.population = track.members
-        converged = run.monitor.has_converged(track.members, run.box, _PRECISION)
-        estimates = Population.join(
-            track.estimate(run.box), *(t.estimate(run.box) for t in memory.ended)
-        )
+        estimates = _estimates(run, [track, *memory.ended])
         run.minima = estimates if memory.refines else estimates[estimates.order()]
-        late = run.npoints > _EXPLORING * run.terms.maxfev
-        if (
-            converged
-            or track.has_settled(run.box)
-            or (
-                late
-                and memory.ended
-                and not memory.refines
-                and run.npoints > 0.7 * run.terms.maxfev
-            )
-        ):
-            self._end_track(run, converged)
+        converged = run.monitor.has_converged(track.members, run.box, _PRECISION)
+        over = converged or track.has_settled(run.box)
+        if memory.refines and over:
+            _refine_further(run, converged)
+        elif not memory.refines and (over or (memory.ended and _is_late(run, 0))):
+            self._begin_next(run, converged)
         return False
 
     def absorb(self, run: Run, foreign: Population) -> None:
@@ -81,36 +72,47 @@ class NoisySearch(Strategy):
     def is_close_enough(self, run: Run) -> bool:
         return False
 
-    def _end_track(self, run: Run, converged: bool) -> None:
-        memory, terms, track = run.memory, run.terms, run.memory.track
-        left = terms.maxfev - run.npoints
-        if memory.refines:
-            if track.size >= 4 * _first_size(run) or converged:
-                memory.verdict = (Stop.CONVERGED if converged else Stop.STAGNATED).name
-            if terms.maxfev == math.inf and track.noisy_for % (6 + run.box.dimension) == 0:
-                track.size = min(2 * track.size, _MOST_SIZE)
-            return
-        tracks = [*memory.ended, track]
+    def _begin_next(self, run: Run, converged: bool) -> None:
+        """Explore with another track if one is affordable, or else refine the best."""
+        memory, maxfev, last = run.memory, run.terms.maxfev, run.memory.track
+        tracks = [*memory.ended, last]
+        tracks = [tracks[row] for row in _estimates(run, tracks).order()[:_MOST_KEPT]]
         memory.number += 1
-        if terms.maxfev < math.inf:
-            goes_on = left - track.spent > (1 - _EXPLORING - 0.2) * terms.maxfev or converged
+        if maxfev < math.inf:
+            explores = converged or not _is_late(run, last.spent)
         else:
-            goes_on = len(tracks) < _TRACKS_WITHOUT_BUDGET
-        if goes_on and self.restarts:
-            memory.ended = sorted(tracks, key=lambda t: t.estimate(run.box).values[0])[:4]
+            explores = memory.number < _TRACKS_WITHOUT_BUDGET
+        if explores and self.restarts:
             centre = sample(run.rng, run.box, 3).mean(axis=0)
-            memory.track = Track.around(run.box, centre, _FIRST_SPREAD, round(GROW * track.size))
+            memory.track = Track.around(run.box, centre, _FIRST_SPREAD, last.size)
+            memory.ended = tracks
             return
-        order = Population.join(*(each.estimate(run.box) for each in tracks)).order()
-        memory.track, *memory.ended = (tracks[row] for row in order)
-        memory.refines, best = True, memory.track
-        if left < math.inf:
-            best.size = max(best.size, min(int(left / LAST), _MOST_SIZE))
+        (memory.track, *memory.ended), memory.refines = tracks, True
+        if maxfev < math.inf:
+            size = min(int((maxfev - run.npoints) / _REFINING_GENERATIONS), _MOST_SIZE)
+            memory.track.size = max(memory.track.size, size)
+
+
+def _refine_further(run: Run, converged: bool) -> None:
+    """Without a budget the members double, which averages more noise out, and twice is enough."""
+    track: Track = run.memory.track
+    if converged or track.size >= min(4 * _first_size(run), _MOST_SIZE):
+        run.memory.verdict = (Stop.CONVERGED if converged else Stop.STAGNATED).name
+    if run.terms.maxfev == math.inf and track.noisy_for % patience(run.box) == 0:
+        track.size = min(2 * track.size, _MOST_SIZE)
+
+
+def _estimates(run: Run, tracks: list[Track]) -> Population:
+    return Population.join(*(track.estimate(run.box) for track in tracks))
+
+
+def _is_late(run: Run, further: int) -> bool:
+    return run.npoints + further > _EXPLORING * run.terms.maxfev
 
 
 def _first_size(run: Run) -> int:
-    """Return as many members as leave a budget enough generations for one run to converge."""
+    """Return as many members as leave a budget enough generations for one track to converge."""
     dimension, maxfev = run.box.dimension, run.terms.maxfev
     least = 4 + 3 * math.log(dimension)
-    wanted = 3 * least if maxfev == math.inf else maxfev / (GENS * (dimension + GI))
+    wanted = 3 * least if maxfev == math.inf else maxfev / (_GENERATIONS * (dimension + 1))
     return round(max(least, min(wanted, 10 * least), run.width - 2))

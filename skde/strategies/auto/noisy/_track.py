@@ -16,7 +16,10 @@ _REPEATS = 2  # of the mean, in each generation
 _NOISE_MEMORY = 12  # generations
 _MOST_REMEMBERED = 400
 _INTEGER_DEVIATION = 0.25  # the least, so that the next integers are still tried
-RHO, UP, SETTLE, AV = 1.5, 0.15, 1.0, 0.5
+# The values' spread over the noise: below which it is hidden, and above which it shows again.
+_HIDDEN, _CLEAR = 1.5, 3.75
+_WIDENING = 1.16  # of the step size, in a generation whose spread is hidden
+_NORMAL_GAP = 0.95  # the median difference of two draws, in standard deviations
 
 
 @stored
@@ -85,7 +88,7 @@ class Track:
     @property
     def window(self) -> int:
         """The number of latest generations to average over."""
-        return min(max(1, round(AV * self.noisy_for)), len(self.means))
+        return min(max(1, round(self.noisy_for / 2)), len(self.means))
 
     def estimate(self, box: Box) -> Population:
         """Return the best guess at the minimum, with the level of the values there."""
@@ -101,7 +104,7 @@ class Track:
 
     def has_settled(self, box: Box) -> bool:
         """Tell whether the value has stopped falling, as far as the noise lets that show."""
-        span = round(SETTLE * (6 + box.dimension))
+        span = patience(box)
         if self.noisy_for < span or len(self.repeats) < 2 * span:
             return False
         (now, error), (before, earlier_error) = self.level(span), self.level(span, span)
@@ -111,17 +114,22 @@ class Track:
         pairs = [pair[0] - pair[1] for pair in self.repeats[-_NOISE_MEMORY:] if len(pair) > 1]
         gaps = np.abs([gap for gap in pairs if np.isfinite(gap)])
         values = self.members.values[self.members.scores < complex(0, math.inf)]
-        if len(gaps) > 2 and len(values) > 2 and (noise := np.median(gaps) / 0.95) > 0:
+        if len(gaps) > 2 and len(values) > 2 and (noise := np.median(gaps) / _NORMAL_GAP) > 0:
             signal = math.log(max(robust_deviation(values) / noise, 0.1))
             self.signal += 0.3 * (min(signal, 2.0) - self.signal)
-        hidden = self.signal < math.log(RHO)
+        hidden = self.signal < math.log(_HIDDEN)
         self.noisy_for += hidden or self.noisy_for > 0
-        if self.signal > math.log(2.5 * RHO):
+        if self.signal > math.log(_CLEAR):
             self.noisy_for = 0
         if hidden:
-            self.gaussian.sigma *= math.exp(UP)
+            self.gaussian.sigma *= _WIDENING
         if box.integer.any():
             self.gaussian.widen(np.where(box.integer, _INTEGER_DEVIATION / box.width, 0.0))
+
+
+def patience(box: Box) -> int:
+    """Return the generations over which progress is judged."""
+    return 6 + box.dimension
 
 
 def _points(box: Box, samples: Floats) -> Floats:
