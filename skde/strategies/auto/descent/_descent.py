@@ -254,11 +254,7 @@ class Descent:
             self._gauge(space)
         else:
             self.failures += 2 if two_sided and not self.failures else 1
-            if (
-                self.failures > 2
-                or (two_sided and not trail.steps)
-                or (two_sided and self.modelled)
-            ):
+            if self.failures > 2 or (two_sided and (self.modelled or not trail.steps)):
                 self._finish(space)
             elif two_sided and isinstance(self.method, QuasiNewton) and here.is_rough:
                 self._aim(space)
