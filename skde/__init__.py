@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from skde.tuning.sklearn._search_cv import DESearchCV
     from skde.tuning.sklearn.halving._search_cv import HalvingDESearchCV
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DESampler",
     "DESearchCV",

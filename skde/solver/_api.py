@@ -87,7 +87,8 @@ def differential_evolution(
     Parameters
     ----------
     func : callable
-        ``func(x, *args)`` returns a number for `x` of shape (N,). NaN ranks last.
+        ``func(x, *args)`` returns a number for `x` of shape (N,). NaN ranks last. See `residuals`
+        and `constraints` for what else it may return.
     bounds : array_like of shape (N, 2) or scipy.optimize.Bounds
         A finite (min, max) pair for each variable. Equal ends fix it.
     args : tuple, optional
@@ -121,26 +122,29 @@ def differential_evolution(
     disp : bool, default False
         Print the best value after each iteration.
     polish : bool or callable, default True
-        Finish with L-BFGS-B, or under constraints with SLSQP, which also starts from the
-        neighbouring values of integer variables. False switches off all gradient-based search, that
-        within "auto" too. A callable takes its place, as
+        Finish with a descent on finite differences: BFGS, SQP under constraints (also from the
+        neighbouring values of integer variables) or Levenberg-Marquardt for residuals. False
+        switches off all descents, those within "auto" too. A callable takes its place, as
         ``polish(func, x, bounds=..., constraints=...)``, and returns an OptimizeResult.
     init : str or array_like of shape (S, N), default "latinhypercube"
         Also "sobol", "halton" or "random"; or at least five points, which are clipped to `bounds`.
-    updating : {"immediate", "deferred"}, optional
-        For SciPy's strategies, whether a winner acts within its own generation (the default).
+    updating : {"immediate", "deferred", "async"}, optional
+        For SciPy's strategies, whether a winner acts within its own generation (the default). With
+        "async" and any strategy, a free worker gets a point at once and results count as they
+        arrive, so a seed does not repeat the run.
     workers : int, map-like, executor or distributed.Client, default 1
         Where `func` and the constraint functions run; -1 is one process for each core. An int
         honours ``joblib.parallel_config``.
     constraints : constraint or sequence of them, optional
         NonlinearConstraint, LinearConstraint, Bounds, or dicts as for ``minimize``. `func` is not
-        called where an inequality is broken.
+        called where one of their inequalities is broken. With "returned", `func` returns a pair:
+        its value, and constraint values that must be 0 or less.
     x0 : array_like of shape (N,), optional
         A guess, which becomes the first member.
     integrality : array_like of bool, optional
         Which variables are integers.
     vectorized : bool, default False
-        `func` maps shape (N, S) to (S,), and constraint functions map it to (M, S).
+        `func` maps shape (N, S) to (S,). Residuals and constraint values have shape (M, S).
     maxfev : int, optional
         The most points to try, polish included. Infeasible points count.
     max_time : float, optional
@@ -152,11 +156,12 @@ def differential_evolution(
         The number of members, in place of `popsize`.
     log_scale : array_like of bool, optional
         Which variables to search by their logarithm. Their bounds must be positive.
-    eq_tol : float, default 1e-8
-        How closely an equality constraint must hold.
+    eq_tol : float, optional
+        How closely an equality constraint must hold. The default is 1e-8, or a millionth of the
+        constraint's own scale if that is less.
     on_error : {"raise", "worst"}, default "raise"
         With "worst", a point whose evaluation raises, or kills its worker, ranks last and the run
-        goes on.
+        goes on, unless all points have come to fail.
     checkpoint : path, optional
         A file to save the run to. If it exists, the run resumes from it; larger limits extend a
         finished run.
@@ -166,6 +171,22 @@ def differential_evolution(
         Show a progress bar.
     history : bool, default True
         Whether to fill the result's ``history``.
+    residuals : bool, default False
+        `func` returns an array, whose sum of squares is minimized.
+    noisy : bool, optional
+        Whether a point gives another value each time. By default one or two repeats find that out;
+        with False no point is repeated. Under noise the run ends by averaging fresh values of `x`.
+    evaluated : (X, y) or (X, y, constraint values), optional
+        Earlier results, with a point in each row of X. They cost none of the budget. With
+        `residuals`, y holds rows of them or their sums of squares. The third part is for
+        ``constraints="returned"``.
+    batch_size : int, optional
+        The number of points to evaluate at once, up to 100,000. The run then depends on the seed
+        and on this number, and not on `workers`.
+    timeout : float, optional
+        The most seconds for one call of `func` or of the constraint functions. The point then fails
+        with TimeoutError, as `on_error` says. A worker process and the programs that it started are
+        killed; a thread cannot be, and is left behind.
 
     Returns
     -------
@@ -176,6 +197,11 @@ def differential_evolution(
         (points tried), ``nfailed`` (those that gave NaN or raised), ``strategy`` (its name) and
         ``history``: a dict of arrays "generation", "npoints", "fun", "F" and "CR", with an entry
         for each generation, thinned evenly to at most 8193.
+
+        ``minima.x`` and ``minima.fun`` are the distinct minima that were found, the best first.
+        ``fun_se`` is the standard error of ``fun``, which is 0 without noise. A fit also has the
+        ``residuals`` at `x` and the parameters' ``covariance``, as from ``curve_fit``: inf for a
+        parameter that the data do not identify, and NaN if the run ended before it was measured.
 
     Notes
     -----

@@ -68,7 +68,7 @@ class IntegerProgram:
     """Minimizes the sum of the variables' moves, each as a share of its range.
 
     A variable is its `base`, the integer below its coordinate, plus three unknowns: the way to the
-    next integer, the way on from there, and the way down. So of two integers it prefers the nearer.
+    next integer, the way on from there, and the way back. So of two integers it prefers the nearer.
     """
 
     def __init__(self, box: Box, constraints: Constraints) -> None:

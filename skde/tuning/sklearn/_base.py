@@ -19,8 +19,8 @@ from ._objectives import Objectives
 from ._parameters import ParameterSpace
 from ._results import Table, report_failures, tabulate
 from ._search_loop import SearchLoop
-from .checkpoint._identity import Identity, repeatable
-from .checkpoint._log import Checkpoint
+from .checkpoint._identity import SearchIdentity, repeatable
+from .checkpoint._log import SearchLog
 
 COUNT = Interval(Integral, 1, None, closed="left")
 _FEWEST_DRAWS = 1000  # from a distribution that can only be sampled
@@ -145,7 +145,7 @@ class AdaptiveSearchCV(BaseSearchCV):
     def _prepared(self, host: HostFit, folds: Folds, count: int) -> Iterator[SearchLoop]:
         objectives = self._read_objectives()
         seed = int(check_random_state(self.random_state).randint(2**31))
-        checkpoint = Checkpoint(seed, draws=max(_FEWEST_DRAWS, 2 * count))
+        checkpoint = SearchLog(seed, draws=max(_FEWEST_DRAWS, 2 * count))
         read_space = partial(ParameterSpace, self.param_distributions, self.initial_params)
         parameters = read_space(checkpoint.draws, checkpoint.seed)
         if len(parameters.initial) > count:
@@ -155,7 +155,7 @@ class AdaptiveSearchCV(BaseSearchCV):
             )
         with ExitStack() as stack:
             if self.checkpoint is not None:
-                identity = Identity(self, self._DECISIVE, host, folds, parameters)
+                identity = SearchIdentity(self, self._DECISIVE, host, folds, parameters)
                 inherited = self.checkpoint == self._inherited_checkpoint
                 stack.enter_context(checkpoint.attached(self.checkpoint, identity, inherited))
                 parameters = read_space(checkpoint.draws, checkpoint.seed)  # as it first was

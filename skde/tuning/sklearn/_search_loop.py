@@ -18,7 +18,7 @@ from ._cross_validation import CrossValidation
 from ._host import HostFit
 from ._objectives import Objectives
 from ._parameters import ParameterSpace
-from .checkpoint._log import Checkpoint
+from .checkpoint._log import SearchLog
 
 
 class SearchLoop:
@@ -30,7 +30,7 @@ class SearchLoop:
         host: HostFit,
         parameters: ParameterSpace,
         objectives: Objectives,
-        checkpoint: Checkpoint,
+        checkpoint: SearchLog,
     ) -> None:
         self._search, self._checkpoint = search, checkpoint
         self.parameters, self.objectives, self.seed = parameters, objectives, checkpoint.seed

@@ -11,6 +11,7 @@ from skde.strategies.auto._logarithms import Logarithms, logarithms
 from skde.strategies.auto.descent import Descent
 
 _NEAR, _NEARLY_DOWN = 0.03, 1e-4  # to a known minimum: of the box, and of the descent's fall
+_MANY_MINIMA = 4  # worse ones, after which descents that lag are given up sooner
 
 
 class Context(NamedTuple):
@@ -103,7 +104,7 @@ class Attempt:
             equalled = bool(minima.ties(run, known, trail.value).any())
             end = End(descent.best, descent.exact or equalled)
         elif trail.lags(rival, 3 * trail.dimension + 5) or (
-            trail.lags(rival, 3) and minima.count_worse(run) > 1  # they are many, so hurry on
+            trail.lags(rival, 3) and minima.count_worse(run) >= _MANY_MINIMA
         ):
             end = End(descent.best, False)
         else:

@@ -9,11 +9,11 @@ import numpy as np
 from skde.engine import Batch, Box, Population, Run, stored
 from skde.numerics import EPS, Floats, Mask, one_thread
 
-from ._method import Method, Step
 from ._models import GaussNewton, Lagrangian
 from ._prober import Prober
 from ._probes import Differences, Gauge
 from ._quasi_newton import QuasiNewton
+from ._step_rule import Step, StepRule
 from ._subspace import Iterate, Subspace
 from ._trail import Trail
 from ._trust_region import TrustRegion
@@ -54,7 +54,7 @@ class Descent:
     best: Population
     here: Iterate
     trail: Trail
-    method: Method
+    method: StepRule
     prober: Prober
     constrained: bool
     stage: Gauge | Differences | None = None
@@ -80,7 +80,7 @@ class Descent:
         excess, count = space.excess(outputs), len(point)
         if not count or not np.isfinite(excess).all() or not (outputs[0] < np.inf or excess.any()):
             return None
-        method: Method
+        method: StepRule
         if space.fits or space.limits is not None:
             method = TrustRegion(GaussNewton() if space.fits else Lagrangian())
         else:

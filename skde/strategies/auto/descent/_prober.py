@@ -9,8 +9,8 @@ import numpy as np
 from skde.engine import stored
 from skde.numerics import Floats
 
-from ._method import Method
 from ._probes import Differences, Gauge
+from ._step_rule import StepRule
 from ._subspace import Iterate, Subspace
 
 # Lengths, as shares of a coordinate's magnitude if the outputs are exact, or else of its length.
@@ -50,7 +50,7 @@ class Prober:
         return Gauge.plan(space, here, spacing, self.room)
 
     def differences(
-        self, space: Subspace, here: Iterate, method: Method, two_sided: bool
+        self, space: Subspace, here: Iterate, method: StepRule, two_sided: bool
     ) -> Differences:
         self.sizes, self.two_sided = self._sizes(space, here, method, two_sided), two_sided
         # Across a narrow valley the errors of probes along the axes hide the slope along it. Yet
@@ -66,7 +66,7 @@ class Prober:
                 return turned
         return Differences.plan(space, here, self.sizes, two_sided, self.room)
 
-    def ahead(self, space: Subspace, here: Iterate, method: Method) -> Differences:
+    def ahead(self, space: Subspace, here: Iterate, method: StepRule) -> Differences:
         """Return differences at the method's first trial, for use if that is taken."""
         there = replace(here, point=space.clip(method.trials[0]))
         return Differences.plan(space, there, self._sizes(space, here, method, False), False, 0.0)
@@ -87,7 +87,7 @@ class Prober:
         there = replace(here, slopes=np.where(np.isfinite(slopes), slopes, 0.0))
         return Differences.plan(space, there, self.sizes, self.two_sided, self.room)
 
-    def _sizes(self, space: Subspace, here: Iterate, method: Method, two_sided: bool) -> Floats:
+    def _sizes(self, space: Subspace, here: Iterate, method: StepRule, two_sided: bool) -> Floats:
         magnitude = space.magnitude(here.point)
         if here.is_rough:
             sizes = self._rough_sizes(space, here, method, two_sided)
@@ -99,7 +99,7 @@ class Prober:
         return np.fmax(sizes, _SHORTEST_STEP * magnitude)
 
     def _rough_sizes(
-        self, space: Subspace, here: Iterate, method: Method, two_sided: bool
+        self, space: Subspace, here: Iterate, method: StepRule, two_sided: bool
     ) -> Floats:
         length = space.length(here.point)
         if self.sizes is None:  # the root of the relative error (Moré and Wild, 2012)

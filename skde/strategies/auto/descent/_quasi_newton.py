@@ -13,7 +13,7 @@ from skde.numerics import EPS, Floats
 
 from ._curvature import Curvature
 from ._line import Try, first_lengths, next_lengths
-from ._method import Step
+from ._step_rule import Step
 from ._subspace import Iterate, Subspace
 
 

@@ -11,8 +11,8 @@ from skde.engine import stored
 from skde.numerics import EPS, Floats
 from skde.numerics.quadratic_program import LinearLimits, least_excess, minimize_quadratic
 
-from ._method import Step
 from ._models import GaussNewton, Lagrangian
+from ._step_rule import Step
 from ._subspace import Iterate, Subspace
 
 _FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.2, 2.5, 3.0

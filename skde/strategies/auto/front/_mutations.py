@@ -11,7 +11,7 @@ from numpy.random import Generator
 from skde.engine.operators import binomial, draw_below
 from skde.numerics import Floats, Indices
 
-from ._surrogate import Surrogate
+from ._surrogate import FrontModel
 from ._survey import draw_weighted
 
 NEIGHBOURS = 11
@@ -41,7 +41,7 @@ class Donors:
     winners: Floats
     moves: tuple[Floats, Floats]
     neighbours: Indices
-    surrogate: Surrogate | None
+    surrogate: FrontModel | None
 
     def any_of(self, points: Floats, count: int) -> Floats:
         return points.take(draw_below(self.rng, len(points), count), axis=0)

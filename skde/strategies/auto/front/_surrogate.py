@@ -10,7 +10,7 @@ from skde.numerics import Floats
 _NUGGET, _RIDGE = 1e-7, 1e-8  # keep the system regular when points coincide or lie in a plane
 
 
-class Surrogate:
+class FrontModel:
     """Interpolates rows of `outputs` at `points`. Given enough, its tail has a square of each."""
 
     def __init__(self, points: Floats, outputs: Floats) -> None:

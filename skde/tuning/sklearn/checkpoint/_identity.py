@@ -29,7 +29,7 @@ def repeatable(cv: Any) -> Any:
     return cv
 
 
-class Identity:
+class SearchIdentity:
     """The facts that must match for a search to resume, and the data that only should.
 
     Attributes

@@ -19,14 +19,14 @@ from skde.engine.persistence._lock import locked
 from skde.engine.persistence._storage import blaming, prepare_to_write, read_path
 from skde.tuning.sklearn._candidate import Candidate, Fit
 
-from ._identity import Identity
+from ._identity import SearchIdentity
 
 _FORMAT, _VERSION = "skde-search", 1
 _OPENING = json.dumps({"format": _FORMAT}).encode()[:-1]
 _FIELDS = ("round", "number", "generation", "phase", "given", "point")
 
 
-class Checkpoint:
+class SearchLog:
     """The finished candidates of earlier fits. Until it is attached to a file it keeps nothing.
 
     Attributes
@@ -44,7 +44,7 @@ class Checkpoint:
         self._warned = False
 
     @contextmanager
-    def attached(self, location: Any, identity: Identity, inherited: bool) -> Iterator[None]:
+    def attached(self, location: Any, identity: SearchIdentity, inherited: bool) -> Iterator[None]:
         """Lock the file and read it. A clone has `inherited` its location from another search."""
         path = read_path("checkpoint", location)
         if inherited and not _serves(path, identity):
@@ -60,7 +60,7 @@ class Checkpoint:
                 if self._length and identity.watched.digests != before:
                     self._append({"watched": identity.watched.digests})
 
-    def _load(self, path: Path, identity: Identity) -> None:
+    def _load(self, path: Path, identity: SearchIdentity) -> None:
         header, candidates, length = _read(path)
         # If nothing has worked yet, the fault lay elsewhere, and nothing is worth keeping.
         if all(candidate.failed for candidate in candidates):
@@ -110,12 +110,12 @@ class Checkpoint:
             self._length, self._unsaved = self._length + len(self._unsaved), b""
 
 
-def _serves(path: Path, identity: Identity) -> bool:
+def _serves(path: Path, identity: SearchIdentity) -> bool:
     header, _, _ = _read(path)
     return bool(header) and not identity.changes(header["search"])
 
 
-def _path_for_clone(path: Path, identity: Identity) -> Path:
+def _path_for_clone(path: Path, identity: SearchIdentity) -> Path:
     """Name a file after the search, so that each fold of an outer loop finds its own again."""
     folder = path.with_name(f"{path.name}.clones")
     with suppress(OSError):  # the check that the file can be written names the cause

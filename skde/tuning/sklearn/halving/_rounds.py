@@ -15,12 +15,12 @@ from skde.tuning.sklearn._host import HostFit
 from skde.tuning.sklearn._search_loop import SearchLoop
 
 from ._promotion import promote
-from ._schedule import SAMPLES, Schedule
+from ._schedule import SAMPLES, HalvingSchedule
 from ._subsamples import Subsamples
 
 
 def rounds(
-    search: Any, loop: SearchLoop, schedule: Schedule, host: HostFit, folds: Folds
+    search: Any, loop: SearchLoop, schedule: HalvingSchedule, host: HostFit, folds: Folds
 ) -> Iterator[Round]:
     """Yield each round once `loop` has run the one before."""
     by_samples = search.resource == SAMPLES

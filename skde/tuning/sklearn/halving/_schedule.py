@@ -16,7 +16,7 @@ SAMPLES = "n_samples"
 
 
 @dataclass(frozen=True)
-class Schedule:
+class HalvingSchedule:
     """Each field is the fitted attribute of that name, for a space that never runs out."""
 
     n_candidates: list[int]
@@ -29,7 +29,7 @@ class Schedule:
 
 def read_schedule(
     search: Any, branches: list[Mapping[str, Any]], host: HostFit, n_splits: int
-) -> Schedule:
+) -> HalvingSchedule:
     """Read the arguments of a halving search."""
     _check_resource(search, branches)
     factor, (least, most) = search.factor, _resource_range(search, host, n_splits)
@@ -48,7 +48,7 @@ def read_schedule(
     counts = [count]
     for _ in resources[1:]:
         counts.append(math.ceil(counts[-1] / factor))
-    return Schedule(counts, resources, least, most, required, possible)
+    return HalvingSchedule(counts, resources, least, most, required, possible)
 
 
 def _check_resource(search: Any, branches: list[Mapping[str, Any]]) -> None:

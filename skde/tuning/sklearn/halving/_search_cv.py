@@ -18,7 +18,7 @@ from skde.tuning.sklearn._results import Table, ranks
 from skde.tuning.sklearn._search_loop import SearchLoop
 
 from ._rounds import rounds
-from ._schedule import SAMPLES, Schedule, read_schedule
+from ._schedule import SAMPLES, HalvingSchedule, read_schedule
 
 
 class HalvingDESearchCV(AdaptiveSearchCV):
@@ -159,7 +159,7 @@ multimetric_, classes_, n_features_in_, feature_names_in_
     def _count_candidates(self, host: HostFit, n_splits: int) -> list[int]:
         return self._schedule(host, n_splits).n_candidates
 
-    def _schedule(self, host: HostFit, n_splits: int) -> Schedule:
+    def _schedule(self, host: HostFit, n_splits: int) -> HalvingSchedule:
         return read_schedule(self, read_branches(self.param_distributions), host, n_splits)
 
     def _run_rounds(self, loop: SearchLoop, host: HostFit, folds: Folds) -> None:

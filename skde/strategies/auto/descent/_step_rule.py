@@ -19,7 +19,7 @@ class Step(Enum):
     NEEDLESS = auto()  # the slopes promise no gain beyond the errors
 
 
-class Method(Protocol):
+class StepRule(Protocol):
     """Plain data: a model of the outputs, and the step under way.
 
     Attributes

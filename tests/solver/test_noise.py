@@ -1,0 +1,97 @@
+"""Objectives that give another value each time."""
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen
+from scipy.stats import poisson
+from support.solver import FAMILIES, Watched, bowl, box
+
+from skde import Optimizer, differential_evolution
+
+
+def noisy_bowl(seed, outliers=0.0):
+    rng = np.random.default_rng([seed, 1])
+    return lambda x: bowl(x) + rng.normal() * (1000 if rng.random() < outliers else 0.3)
+
+
+@pytest.mark.parametrize("strategy", [*FAMILIES, "jade"])
+@pytest.mark.parametrize("noisy", [None, True])
+def test_every_strategy_ends_with_a_fair_estimate(strategy, noisy):
+    objective = Watched(noisy_bowl(0))
+    result = differential_evolution(objective, box(2), (), strategy, maxfev=800, noisy=noisy, rng=0)
+    assert len(objective.calls) <= 800
+    assert 0.02 < result.fun_se < 0.2
+    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_se
+    assert ("is noisy" if noisy else "Noise was found") in result.message
+
+
+def test_two_standard_errors_mostly_cover_the_true_value():
+    results = [differential_evolution(noisy_bowl(n), box(2), maxfev=250, rng=n) for n in range(40)]
+    misses = np.array([(each.fun - bowl(each.x)) / each.fun_se for each in results])
+    assert np.mean(np.abs(misses) < 2) >= 0.85
+    assert abs(misses.mean()) < 0.5 < misses.std()
+
+
+@pytest.mark.parametrize("outliers", [0, 0.1])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_point_is_better_than_one_draw_can_tell(outliers, seed):
+    result = differential_evolution(noisy_bowl(seed, outliers), box(3), maxfev=2000, rng=seed)
+    assert bowl(result.x) < 0.1
+    assert abs(result.fun) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_order_sizes_under_random_demand(seed):
+    rng, means, demands = np.random.default_rng(seed), [12, 25], np.arange(100)[:, None]
+
+    def cost(orders, demand):
+        return np.maximum(orders - demand, 4 * (demand - orders))
+
+    def expected(orders):
+        return (cost(orders, demands) * poisson.pmf(demands, means)).sum()
+
+    result = differential_evolution(
+        lambda x: cost(x, rng.poisson(means, (30, 2))).sum() / 30,
+        [(0, 40)] * 2,
+        integrality=True,
+        rng=seed,
+    )
+    assert expected(result.x) < 1.03 * expected([15, 29])
+    assert result.fun == pytest.approx(expected(result.x), abs=4 * result.fun_se)
+    assert not result.success or result.x.tolist() == [15, 29]
+
+
+def test_a_lucky_draw_does_not_reach_a_target():
+    result = differential_evolution(noisy_bowl(0), box(2), target=-0.5, maxfev=1500, rng=0)
+    assert not result.success
+    assert result.fun > -0.5
+
+
+def test_jitter_in_the_last_digits_costs_no_precision():
+    rng = np.random.default_rng(0)
+    result = differential_evolution(
+        lambda x: (rosen(x) + 1) * (1 + 2e-16 * rng.integers(-4, 5)), box(4), rng=0
+    )
+    assert result.success and result.fun_se == 0
+    assert rosen(result.x) < 1e-12
+
+
+@pytest.mark.parametrize(("noisy", "most_repeats"), [(False, 0), (None, 2)])
+def test_looking_for_noise_costs_two_points_at_most(noisy, most_repeats):
+    objective = Watched()
+    differential_evolution(objective, box(3), (), "jade", maxfev=600, polish=False, noisy=noisy)
+    repeats = len(objective.calls) - len(np.unique(objective.points, axis=0))
+    assert bool(most_repeats) <= repeats <= most_repeats
+
+
+def test_a_saved_optimizer_goes_on_alike_under_noise(path):
+    def run(reopen):
+        optimizer, objective = Optimizer(box(2), maxfev=300, rng=0), noisy_bowl(0)
+        while not optimizer.done:
+            optimizer.tell([objective(x) for x in optimizer.ask()])
+            if reopen:
+                optimizer.save(path)
+                optimizer = Optimizer.load(path)
+        return *optimizer.result.x, optimizer.result.fun, optimizer.result.fun_se
+
+    assert run(True) == run(False)

@@ -1,0 +1,62 @@
+"""The rules of the layout that import-linter cannot state."""
+
+import ast
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "skde"
+
+
+def nodes(folder, kind):
+    for file in sorted((PACKAGE / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, kind):
+                yield file.relative_to(PACKAGE), node
+
+
+def is_private_to_others(node):
+    paths = [".".join(filter(None, [getattr(node, "module", ""), n.name])) for n in node.names]
+    ours = [path for path in paths if path.startswith("skde.") and not getattr(node, "level", 0)]
+    return any("._" in path and not path.startswith("skde.strategies.") for path in ours)
+
+
+@pytest.mark.parametrize(
+    ("line", "private"),
+    [
+        ("from skde.engine._run import Terms", True),
+        ("from skde.engine import _checks", True),
+        ("import skde.engine._search", True),
+        ("from skde.engine.operators import midpoint", False),
+        ("from ._plan import Plan", False),
+    ],
+)
+def test_a_private_import_is_recognized(line, private):
+    assert is_private_to_others(ast.parse(line).body[0]) == private
+
+
+def test_built_in_strategies_import_only_what_a_users_strategy_may():
+    imports = nodes("strategies", (ast.Import, ast.ImportFrom))
+    assert [(file, node.lineno) for file, node in imports if is_private_to_others(node)] == []
+
+
+@pytest.mark.parametrize("face", ["solver", "tuning", "asktell"])
+def test_a_face_writes_no_field_of_the_engine(face):
+    engine = ("run", "_run", "search", "_search", "schedule", "tickets", "selection", "position")
+    written = [
+        (file, ast.unparse(node))
+        for file, node in nodes(face, ast.Attribute)
+        if isinstance(node.ctx, ast.Store) and ast.unparse(node.value).split(".")[-1] in engine
+    ]
+    # In that folder a `search` is scikit-learn's estimator.
+    assert [(file, name) for file, name in written if "sklearn" not in file.parts] == []
+
+
+def test_no_class_name_stands_for_two_things():
+    names = Counter(node.name for _, node in nodes("", ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_folder_is_a_heap():
+    assert max(Counter(file.parent for file in PACKAGE.rglob("*.py")).values()) < 20
