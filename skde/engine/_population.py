@@ -18,6 +18,7 @@ from .persistence._plain import stored
 
 WORST = complex(np.inf, np.inf)
 _INTEGERS = (int, np.integer)
+_FEW = 50
 
 
 def make_scores(values: Floats, violations: Floats | None = None) -> Scores:
@@ -92,7 +93,8 @@ class Population:
 
     def order(self) -> Indices:
         """Return the rows from best to worst."""
-        return self.scores.argsort(kind="stable")
+        plain = len(self.scores) > _FEW and not self.violations.any()  # real numbers sort faster
+        return (self.values if plain else self.scores).argsort(kind="stable")
 
     def best_row(self) -> int:
         """Return the row of the best member."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -36,9 +37,9 @@ class Request(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         return cls(
-            [ticket for part in parts for ticket in part.tickets],
+            list(chain.from_iterable(part.tickets for part in parts)),
             np.concatenate([np.empty((0, dimension)), *(part.points for part in parts)]),
-            np.array([part.probe for part in parts for _ in part.tickets], bool),
+            np.array([part.probe for part in parts], bool).repeat([len(p.tickets) for p in parts]),
         )
 
 

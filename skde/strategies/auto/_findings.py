@@ -16,7 +16,7 @@ SCAN = 0  # the finder that stands for a scan which could not better a minimum
 MOST_SURVEYED, _SURVEY = 3, 50  # variables, and points for each
 _FEWEST_HOPPING = 4  # variables; with fewer, a hop is little less than a restart
 _USEFUL_HOPS = 0.1  # the share that must gain
-_HOPS_IF_UNUSED = 4
+_HOPS_IF_UNUSED, _HOPS_PER_INTEGER, _MOST_INTEGER_HOPS = 4, 4, 20
 _FEWEST_FOR_PATTERN = 12  # residuals
 
 
@@ -130,6 +130,8 @@ class Findings:
     def hop_patience(self, run: Run, number: int, unused: bool) -> float:
         """Return how many hops in a row this attempt may make with no gain."""
         dimension = run.box.dimension
+        if self.parts.multistart and run.box.integer.any():
+            return min(_HOPS_PER_INTEGER * int(run.box.integer.sum()), _MOST_INTEGER_HOPS)
         if unused or not self.parts.multistart:  # such a minimum has spare variables to try
             return _HOPS_IF_UNUSED * self.parts.multistart
         useful = (self.hops[1] + 1) / (sum(self.hops) + 2) > _USEFUL_HOPS

@@ -11,7 +11,13 @@ from skde.strategies.auto._findings import SCAN
 from skde.strategies.auto._logarithms import scale_columns
 from skde.strategies.auto.searches._cma import Finish
 from skde.strategies.auto.searches._scan import Scan
-from skde.strategies.auto.searches._starts import fresh_points, hop_points, hop_start, most_isolated
+from skde.strategies.auto.searches._starts import (
+    fresh_points,
+    hop_points,
+    hop_start,
+    most_isolated,
+    next_integer,
+)
 
 from ._attempt import Attempt, Context, End
 
@@ -32,7 +38,7 @@ class LocalAttempt(Attempt):
     descend  a `Descent`                                see `_advance`
     scan     a `Scan` of each variable                  descend if it gains; `_advance`
     finish   CMA-ES, where a descent got stuck          see `_advance`
-    hop      a sample with a few variables drawn anew   descend
+    hop      a few variables anew, or the next integer  descend
     ======== ========================================== ================================
 
     Attributes
@@ -68,7 +74,9 @@ class LocalAttempt(Attempt):
         search = self.descent if self.stage == "descend" else self.search
         if search is not None:
             return search.propose(run, view.box)
-        if self.stage == "hop" and self.best is not None:
+        if self.stage == "hop" and self.best is not None and run.box.integer.any():
+            points = next_integer(run.rng, run.box, view.leave(self.best))
+        elif self.stage == "hop" and self.best is not None:
             points = hop_points(run.rng, run.box, view.leave(self.best), self.unused)
         else:
             points = fresh_points(run.rng, run.box, findings.sample_size(run), self.scale_free)
@@ -103,7 +111,8 @@ class LocalAttempt(Attempt):
             self.stage, self.unfinished = "finish", None
             self.search = Finish.begin(run, view.box, best, spread, findings.new_model(run))
         elif (self.misses or 0) < findings.hop_patience(run, self.number, self.unused is not None):
-            self.stage, self.misses, self.urgent = "hop", self.misses or 0, False
+            self.stage, self.misses = "hop", self.misses or 0
+            self.urgent &= bool(run.box.integer.any())  # there the hops complete the descent
         else:
             self.stage = "done"
 

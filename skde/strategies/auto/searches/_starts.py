@@ -50,6 +50,15 @@ def hop_points(rng: Generator, box: Box, base: Population, unused: Mask | None) 
     return np.where(drawn, sample(rng, box, count), base.points)
 
 
+def next_integer(rng: Generator, box: Box, base: Population) -> Floats:
+    """Return `base` with one integer moved by one, for the continuous variables to follow."""
+    point, column = box.snap(base.points).copy(), rng.choice(np.flatnonzero(box.integer))
+    step = rng.choice([-1, 1])
+    inside = box.lower[column] <= point[0, column] + step <= box.upper[column]
+    point[0, column] += step if inside else -step
+    return point
+
+
 def hop_start(rng: Generator, hops: Population, base: Population) -> Population:
     """Return a hop that is better than `base`, or else a fair one.
 
