@@ -61,7 +61,9 @@ class Restarts:
             wide_columns(run.box) if self.populations % 3 else (),
         )
         size = float(run.size)
-        if kind in self.costs:
+        # With no descents a second population is there to confirm the first, not to outdo it.
+        confirms = self.populations == 1 and not (findings.parts.descent or run.terms.spend_budget)
+        if kind in self.costs and not confirms:
             affordable = (run.terms.maxfev - run.npoints) / self.costs[kind]
             most = min(affordable, _MOST_COORDINATES / run.box.dimension)
             size = max(size, min(_GROWTH[run.terms.spend_budget] * self.sizes[kind], most))

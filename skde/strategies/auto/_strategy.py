@@ -74,7 +74,7 @@ class Auto(Strategy):
         """On a budget, a few points and a sample's centre start a descent as well as all of it."""
         terms = run.terms
         usual = isinstance(terms.init, str) and run.size == self.default_size(run.box.dimension)
-        descends = self.descent and terms.gradients and not run.box.integer.any()
+        descends = self.descent and self.restarts and terms.gradients and not run.box.integer.any()
         if not (usual and descends and terms.maxfev < math.inf) or run.generation or run.width > 1:
             return super().start(run)
         points = run.first_members()

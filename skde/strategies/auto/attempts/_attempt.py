@@ -109,7 +109,7 @@ class Attempt:
             end = End(descent.best, False)
         else:
             return None
-        if end.exact:
+        if end.exact and not view.box.integer.any():  # or other integers have yet to be tried
             minima.add(run, view.leave(end.point), self.number)
         findings.note_descent(run, descent, self.logged)
         return end

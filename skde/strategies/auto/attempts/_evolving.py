@@ -18,6 +18,7 @@ _FIRST_SPREAD = 0.25  # as CMA's standard deviation
 _FIRST_CHECK, _CHECK_FACTOR = 0.2, 30
 _CLOSED_IN = 0.06
 _OUTDONE = 0.5  # the spread of values, as a share of the lag behind the best point
+_SLACK = 1e3  # on the digits that a minimum is known to
 _CAUGHT_UP = 1e-6  # the lag behind a known minimum, as a share of the fall
 
 
@@ -105,6 +106,8 @@ class EvolvingAttempt(Attempt):
         extent = float(((points.max(axis=0) - points.min(axis=0)) / context.box.width).max())
         if verdict is not None:
             self._end(context, None if verdict is Stop.STAGNATED else best, verdict)
+        elif (known := self._equalled(context, members)) is not None:
+            self._end(context, known, Stop.CONVERGED)
         elif extent < _CLOSED_IN and self._is_spent(context, members, best):
             self._end(context, self._known_near(context, best), Stop.CONVERGED)
         elif extent < self.check_at:
@@ -123,6 +126,18 @@ class EvolvingAttempt(Attempt):
             self.lead = value
         elif lead is not None and context.findings.minima.ties(context.run, value, lead):
             self._end(context, None, Stop.CONVERGED)
+
+    def _equalled(self, context: Context, members: Population) -> Population | None:
+        """Return the best minimum, if another attempt found it and all members have its value.
+
+        They need not gather there, and never do along a variable that hardly matters.
+        """
+        run, minima, worst = context.run, context.findings.minima, members.scores.max()
+        if not len(minima.found) or self.number in minima.finders[0] or worst.real:
+            return None
+        value = float(minima.found.values[0])
+        level = minima.ties(run, worst.imag, value, _SLACK) and members.values.min() >= value
+        return context.view.enter(minima.found[0]) if level else None
 
     def _is_spent(self, context: Context, members: Population, best: Population) -> bool:
         """Tell whether the population has closed in on something worse, or on something known."""

@@ -53,6 +53,8 @@ class LocalAttempt(Attempt):
         The coordinates that have no effect at `best`, if there are any.
     misses : int or None
         The hops since `best` was found; None before the first.
+    exact : bool
+        A descent has found that `best` has no digits to gain.
     turns : int
         How often it has changed its coordinates.
     """
@@ -63,6 +65,7 @@ class LocalAttempt(Attempt):
     unfinished: Floats | None = None
     unused: Mask | None = None
     misses: int | None = None
+    exact: bool = False
     turns: int = 0
 
     def start_from(self, context: Context, point: Population) -> None:
@@ -115,6 +118,8 @@ class LocalAttempt(Attempt):
             self.urgent &= bool(run.box.integer.any())  # there the hops complete the descent
         else:
             self.stage = "done"
+            if self.exact and self.misses and run.box.integer.any():
+                findings.minima.add(run, view.leave(best), self.number)
 
     def _follow_descent(self, context: Context, evaluated: Population) -> bool:
         rival = context.run.best if self.best is None else self.best
@@ -131,6 +136,7 @@ class LocalAttempt(Attempt):
         same = best is not None and findings.minima.ties(run, end.point.values[0], best.values[0])
         news = gained and not same
         self.best = end.point if gained else best
+        self.exact = end.exact if news else self.exact or (end.exact and bool(same))
         if self.misses is not None:
             findings.hops[news] += 1
             self.misses = 0 if news else self.misses + 1
