@@ -13,7 +13,7 @@ from .attempts._evolving import EvolvingAttempt
 from .attempts._local import LocalAttempt
 
 _KINDS = ("cma", "cma", "de")  # of the populations, in turn
-_GROWTH = (2.0, 3.0)  # from one population to the next of its kind: without a budget, and with
+_GROWTH = 3.0
 _MOST_COORDINATES = 200_000  # of a grown population
 # Whether a local attempt descends by logarithms, and whether its sample is spread in magnitude.
 _STYLES = ((True, True), (False, False), (True, False), (False, True))
@@ -66,7 +66,7 @@ class Restarts:
         if kind in self.costs and not confirms:
             affordable = (run.terms.maxfev - run.npoints) / self.costs[kind]
             most = min(affordable, _MOST_COORDINATES / run.box.dimension)
-            size = max(size, min(_GROWTH[run.terms.spend_budget] * self.sizes[kind], most))
+            size = max(size, min(_GROWTH * self.sizes[kind], most))
         self.sizes[kind] = max(2 * round(size / 2), math.ceil(_WIDE_SHARE * run.width))
         self.populations += 1
         attempt = EvolvingAttempt(

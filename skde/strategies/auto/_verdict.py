@@ -20,7 +20,7 @@ def verdict(run: Run, findings: Findings) -> Stop | None:
         if SCAN in finders or (not others and _are_unanimous(run, findings, finders)):
             return Stop.CONVERGED
         if _have_prevailed(run, findings, finders, others):
-            return ending
+            return ending if ending is Stop.PLATEAU else Stop.CONVERGED
     if len(populations) < _MOST_POPULATIONS + _MORE_IF_WIDE * bool(wide_columns(run.box)):
         return None
     return Stop.UNCONFIRMED if len(finders) < 2 and ending is Stop.CONVERGED else ending
