@@ -1,7 +1,7 @@
-"""Fit a growth curve to measured pasture yields, with the default and each published variant.
+"""Fit a growth curve to measured pasture yields, and give the parameters with their errors.
 
 The data are problem Rat42 of NIST's Statistical Reference Datasets, from D. A. Ratkowsky,
-Nonlinear Regression Modeling (1983). NIST certifies the best parameters, so each fit is checked.
+Nonlinear Regression Modeling (1983). NIST certifies the best parameters.
 """
 
 import numpy as np
@@ -14,13 +14,14 @@ CERTIFIED = np.array([72.462237576, 2.6180768402, 0.067359200066])
 BOUNDS = [(0, 1000), (-10, 10), (0, 1)]
 
 
-def squared_error(b):
-    return np.sum((b[0] / (1 + np.exp(b[1] - b[2] * TIME)) - YIELD) ** 2)
+def residuals(b):
+    return b[0] / (1 + np.exp(b[1] - b[2] * TIME)) - YIELD
 
 
-print(f"{'strategy':9} {'b1':>9} {'b2':>9} {'b3':>9} {'evaluations':>12}  relative error")
-for strategy in ["auto", "nmside", "mde", "dn_dade", "mpdlsde", "ede"]:
-    result = skde.differential_evolution(squared_error, BOUNDS, strategy=strategy, rng=0)
-    error = np.abs(result.x / CERTIFIED - 1).max()
-    print(f"{strategy:9}", *(f"{b:9.5f}" for b in result.x), f"{result.nfev:12}  {error:.0e}")
-    assert result.success and error < 1e-6, result
+result = skde.differential_evolution(residuals, BOUNDS, residuals=True, rng=0)
+errors = np.sqrt(result.covariance.diagonal())
+
+print(f"{result.message} It took {result.nfev} evaluations.")
+for name, value, error, certified in zip(["b1", "b2", "b3"], result.x, errors, CERTIFIED):
+    print(f"{name} = {value:9.6f} +- {error:.6f}   (NIST: {certified:9.6f})")
+assert result.success and np.allclose(result.x, CERTIFIED, rtol=1e-6), result

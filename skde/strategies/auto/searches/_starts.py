@@ -51,7 +51,7 @@ def hop_points(rng: Generator, box: Box, base: Population, unused: Mask | None) 
 
 
 def next_integer(rng: Generator, box: Box, base: Population) -> Floats:
-    """Return `base` with one integer moved, mostly by one, for the continuous variables to follow."""
+    """Return `base` with one integer moved, mostly by one, for the other variables to follow."""
     point, column = box.snap(base.points).copy(), rng.choice(np.flatnonzero(box.integer))
     step = rng.choice([-1, 1]) * int(max(box.width[column] / 2, 1) ** rng.random() ** 2)
     inside = box.lower[column] <= point[0, column] + step <= box.upper[column]
