@@ -1,7 +1,7 @@
 """Size a tube by running an external program, and reading the few digits that it prints.
 
-One run gives the mass and both loads, so the constraints are "returned". The program here is a short
-script; put your solver's command and the pattern of its output in its place.
+One run gives the mass and both loads, so the constraints are "returned". The program here is a
+short script; put your command and the pattern of its output in its place.
 """
 
 import re

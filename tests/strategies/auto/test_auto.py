@@ -169,8 +169,13 @@ def test_a_start_on_one_line_stops_nothing():
     assert differential_evolution(rosen, box(3), init=line, maxfev=3000, rng=0).fun < 1e-10
 
 
-def test_a_sphere_in_a_thousand_variables():
+@pytest.mark.parametrize(
+    "options", [{}, {"maxfev": 10**6}, {"x0": np.zeros(1000)}], ids=["default", "budget", "origin"]
+)
+def test_a_sphere_in_a_thousand_variables(options):
     shift = np.random.default_rng(0).uniform(-4, 4, 1000)
-    result = differential_evolution(lambda x: bowl(x - shift), box(1000), target=1e-6, rng=0)
+    result = differential_evolution(
+        lambda x: bowl(x - shift), box(1000), target=1e-6, rng=0, **options
+    )
     assert result.fun <= 1e-6
     assert result.npoints < 20_000

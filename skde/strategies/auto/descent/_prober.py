@@ -18,6 +18,7 @@ _FIRST_STEP, _FIRST_TWO_SIDED_STEP = 2**-23, 2**-13
 _SHORTEST_STEP, _LONGEST_STEP, _LONGEST_ROUGH_STEP = 1e-12, 1e-5, 0.05
 _FIRST_SPACING, _WIDEST_SPACING = 1e-5, 1e-4
 _TWO_SIDED_FACTOR, _ROUGH_TWO_SIDED_FACTOR = 10, 3
+_SIGNED_SCALE = 0.1  # of the box
 _MOST_GROWTH = 30
 _FRAME_STEP = 7  # times the distance over which the value bends by its error
 _ROOM, _ROOM_GROWTH, _MOST_ROOM = 1.5, 2.0, 6.0
@@ -92,7 +93,10 @@ class Prober:
         if here.is_rough:
             sizes = self._rough_sizes(space, here, method, two_sided)
         elif self.sizes is None:
-            sizes = (_FIRST_TWO_SIDED_STEP if two_sided else _FIRST_STEP) * magnitude
+            # A coordinate that may have either sign is near 0 by chance, and not by its scale.
+            signed = (space.lower < 0) & (space.upper > 0)
+            scale = np.maximum(magnitude, signed * _SIGNED_SCALE * space.width)
+            sizes = (_FIRST_TWO_SIDED_STEP if two_sided else _FIRST_STEP) * scale
         else:
             sizes = method.probe_sizes(space, here) * (_TWO_SIDED_FACTOR if two_sided else 1)
             sizes = np.fmin(sizes, _LONGEST_STEP * magnitude)
