@@ -46,6 +46,7 @@ def robust_mean(values: Floats) -> tuple[float, float]:
     if 2 * len(finite) <= len(values):
         return math.inf, math.nan
     reach = _OUTLYING * robust_deviation(finite) or math.inf
-    kept = finite[np.abs(finite - np.median(finite)) <= reach]
+    median = float(np.median(finite))
+    kept = (finite - median)[np.abs(finite - median) <= reach]  # so equal draws give their value
     error = float(kept.std(ddof=1)) / math.sqrt(len(kept)) if len(kept) > 1 else math.nan
-    return float(kept.mean()), error
+    return median + float(kept.mean()), error

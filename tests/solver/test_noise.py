@@ -61,6 +61,11 @@ def test_order_sizes_under_random_demand(seed):
     assert not result.success or result.x.tolist() == [15, 29]
 
 
+def test_equal_draws_average_to_exactly_their_value():
+    result = differential_evolution(lambda x: 0.1 + bowl(x), [(1, 1)], noisy=True, maxfev=100)
+    assert (result.fun, result.fun_se) == (0.1, 0)
+
+
 def test_a_lucky_draw_does_not_reach_a_target():
     result = differential_evolution(noisy_bowl(0), box(2), target=-0.5, maxfev=1500, rng=0)
     assert not result.success
