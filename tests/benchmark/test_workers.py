@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 from matplotlib.figure import Figure
 
@@ -37,3 +40,10 @@ def test_bad_arguments_are_named(changes):
 def test_a_problem_without_a_plain_target_is_refused(name):
     with pytest.raises(ValueError, match="cannot be timed"):
         measure_workers(2, name)
+
+
+def test_a_dask_cluster_starts_in_a_fresh_process():
+    options = "2 --pool dask --modes async --problems sphere --seconds 0.01 --limit 10 --runs 1"
+    command = [sys.executable, "-m", "skde.benchmark", "workers", *options.split(), "--quiet"]
+    finished = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert "async" in finished.stdout, finished.stderr

@@ -62,9 +62,10 @@ def _pool(kind: str, count: int) -> Iterator[tuple[Any, Any]]:
     # Dask's profiler samples every thread each 10 ms, which would take most of a core.
     unprofiled = {"distributed.worker.profile.enabled": False}
     cluster = {"n_workers": 1, "threads_per_worker": count, "silence_logs": logging.CRITICAL}
+    distributed = require("distributed", "dask")  # first, since its import sets its defaults
     with (
         require("dask", "dask").config.set(unprofiled),
-        require("distributed", "dask").Client(**cluster, dashboard_address=None) as client,
+        distributed.Client(**cluster, dashboard_address=None) as client,
     ):
         client.run(_wake)
         yield client, client.get_executor(pure=False).map
