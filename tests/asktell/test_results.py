@@ -115,11 +115,11 @@ def test_residuals_are_summed_and_keep_their_number():
     optimizer, points = asked(residuals=True)
     optimizer.tell([[3, 4], None, [1, np.nan]])
     assert (optimizer.result.fun, optimizer.result.nfailed) == (25, 2)
-    points = optimizer.ask(3)
+    points = optimizer.ask(2)
     with pytest.raises(ValueError, match="must have 2 residuals for each point, got 3"):
         optimizer.tell(points)
-    with pytest.raises(ValueError, match="a row of residuals for each of 3 points"):
-        optimizer.tell(VALUES)
+    with pytest.raises(ValueError, match="a row of residuals for each of 2 points"):
+        optimizer.tell(VALUES[:2])
     run(optimizer, lambda points: points[:, :2] - 1)
     assert optimizer.result.fun < 1e-8
 

@@ -84,7 +84,8 @@ def test_jitter_in_the_last_digits_costs_no_precision():
 @pytest.mark.parametrize(("noisy", "most_repeats"), [(False, 0), (None, 2)])
 def test_looking_for_noise_costs_two_points_at_most(noisy, most_repeats):
     objective = Watched()
-    differential_evolution(objective, box(3), (), "jade", maxfev=600, polish=False, noisy=noisy)
+    options = {"maxfev": 600, "polish": False, "noisy": noisy, "rng": 0}
+    differential_evolution(objective, box(3), strategy="rand1bin", **options)
     repeats = len(objective.calls) - len(np.unique(objective.points, axis=0))
     assert bool(most_repeats) <= repeats <= most_repeats
 
