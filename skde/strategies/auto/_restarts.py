@@ -12,7 +12,7 @@ from ._logarithms import scale_columns, wide_columns
 from .attempts._evolving import EvolvingAttempt
 from .attempts._local import LocalAttempt
 
-_KINDS = ("cma", "cma", "de")  # of the populations, in turn
+_LONG_BUDGET = 5000  # points for each variable
 _GROWTH = 3.0
 _MOST_COORDINATES = 200_000  # of a grown population
 # Whether a local attempt descends by logarithms, and whether its sample is spread in magnitude.
@@ -84,7 +84,10 @@ class Restarts:
         given = self.first is not None and not isinstance(run.terms.init, str)
         if given or not (suits and parts.restarts) or parts.gathers:
             return "de"
-        return "cma" if run.width > run.size else _KINDS[self.populations % len(_KINDS)]
+        # One population in three is DE. It is slow, so it comes early only if it can converge.
+        is_long = _LONG_BUDGET * run.box.dimension <= run.terms.maxfev < math.inf
+        is_de_turn = self.populations % 3 == (1 if is_long else 2)
+        return "de" if is_de_turn and run.width <= run.size else "cma"
 
     def note_end(self, attempt: EvolvingAttempt) -> None:
         self.costs[attempt.kind] = max(attempt.spent / attempt.size, 1.0)
