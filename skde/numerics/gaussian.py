@@ -67,8 +67,10 @@ class Gaussian:
         n, spread = len(mean), np.asarray(spread)
         variances = spread.diagonal() if spread.ndim == 2 else np.broadcast_to(spread**2, n)
         largest = float(variances.max()) + 1e-300
-        shape = variances if n > _MOST_CORRELATED else np.diag(variances)
-        shape = spread if spread.ndim == shape.ndim == 2 else shape
+        if n > _MOST_CORRELATED:
+            shape = variances
+        else:
+            shape = spread if spread.ndim == 2 else np.diag(variances)
         sigma = min(math.sqrt(largest), _MOST_DEVIATION)
         with one_thread(n**3):
             return cls(mean.copy(), sigma, shape / largest, np.zeros(n), np.zeros(n))
@@ -93,9 +95,10 @@ class Gaussian:
     def widen(self, least: Floats) -> None:
         """Stretch the variables whose standard deviation is below `least`."""
         factors = np.maximum(least / self.deviations, 1.0)
-        self.covariance *= np.outer(factors, factors) if self.root.ndim == 2 else factors**2
-        with one_thread(len(factors) ** 3):
-            self._factorize()
+        if factors.max() > 1:
+            self.covariance *= np.outer(factors, factors) if self.root.ndim == 2 else factors**2
+            with one_thread(len(factors) ** 3):
+                self._factorize()
 
     def _variances(self) -> Floats:
         return self.covariance.diagonal() if self.covariance.ndim == 2 else self.covariance
