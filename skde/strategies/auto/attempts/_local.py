@@ -11,13 +11,7 @@ from skde.strategies.auto._findings import SCAN
 from skde.strategies.auto._logarithms import scale_columns
 from skde.strategies.auto.searches._cma import Finish
 from skde.strategies.auto.searches._scan import Scan
-from skde.strategies.auto.searches._starts import (
-    fresh_points,
-    hop_points,
-    hop_start,
-    most_isolated,
-    next_integer,
-)
+from skde.strategies.auto.searches._starts import fresh_points, hop_points, hop_start, most_isolated
 
 from ._attempt import Attempt, Context, End
 
@@ -77,9 +71,7 @@ class LocalAttempt(Attempt):
         search = self.descent if self.stage == "descend" else self.search
         if search is not None:
             return search.propose(run, view.box)
-        if self.stage == "hop" and self.best is not None and run.box.integer.any():
-            points = next_integer(run.rng, run.box, view.leave(self.best))
-        elif self.stage == "hop" and self.best is not None:
+        if self.stage == "hop" and self.best is not None:
             points = hop_points(run.rng, run.box, view.leave(self.best), self.unused)
         else:
             points = fresh_points(run.rng, run.box, findings.sample_size(run), self.scale_free)

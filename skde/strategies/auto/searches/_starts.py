@@ -41,7 +41,10 @@ def hop_points(rng: Generator, box: Box, base: Population, unused: Mask | None) 
     """Return copies of `base`, each with a few adjacent variables and the `unused` drawn anew.
 
     This is DE's exponential crossover with a random point: users list related variables together.
+    With integers there is one hop, which moves one of them.
     """
+    if box.integer.any():
+        return _next_integer(rng, box, base)
     size, count = box.dimension, min(_HOPS_PER_VARIABLE * box.dimension, _MOST_HOPS)
     lengths = np.minimum(1 + rng.geometric(1 - _LONGER_HOP, count), max(1, size - 1))
     drawn = (np.arange(size) - rng.integers(size, size=count)[:, None]) % size < lengths[:, None]
@@ -50,7 +53,7 @@ def hop_points(rng: Generator, box: Box, base: Population, unused: Mask | None) 
     return np.where(drawn, sample(rng, box, count), base.points)
 
 
-def next_integer(rng: Generator, box: Box, base: Population) -> Floats:
+def _next_integer(rng: Generator, box: Box, base: Population) -> Floats:
     """Return `base` with one integer moved, mostly by one, for the other variables to follow."""
     point, column = box.snap(base.points).copy(), rng.choice(np.flatnonzero(box.integer))
     step = rng.choice([-1, 1]) * int(max(box.width[column] / 2, 1) ** rng.random() ** 2)
