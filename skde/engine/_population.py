@@ -61,8 +61,8 @@ class Population:
     def __getitem__(self, rows: Any) -> Population:
         if isinstance(rows, _INTEGERS):
             rows = np.array([rows])
-        outputs = self.outputs and {name: table[rows] for name, table in self.outputs.items()}
-        return Population(self.points[rows], self.scores[rows], outputs or {})
+        outputs = {name: table[rows] for name, table in self.outputs.items()}
+        return Population(self.points[rows], self.scores[rows], outputs)
 
     def __setitem__(self, rows: Any, other: Population) -> None:
         if isinstance(rows, _INTEGERS):

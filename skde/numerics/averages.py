@@ -47,6 +47,7 @@ def robust_mean(values: Floats) -> tuple[float, float]:
         return math.inf, math.nan
     reach = _OUTLYING * robust_deviation(finite) or math.inf
     median = float(np.median(finite))
-    kept = (finite - median)[np.abs(finite - median) <= reach]  # so equal draws give their value
+    offsets = finite - median  # so that equal draws give exactly their value
+    kept = offsets[np.abs(offsets) <= reach]
     error = float(kept.std(ddof=1)) / math.sqrt(len(kept)) if len(kept) > 1 else math.nan
     return median + float(kept.mean()), error

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint, rosen
 from support.solver import Watched, box
+from support.strategies import run
 
 from skde import Optimizer, differential_evolution
 
@@ -91,8 +92,7 @@ def test_rounding_does_not_hide_a_narrow_slanting_valley(seed):
 def test_a_bad_offer_does_no_harm(seed):
     optimizer = Optimizer(box(8), x0=np.full(8, 1.01), maxfev=200, rng=seed)
     optimizer.offer([np.full(8, 4.0)], [rosen(np.full(8, 4.0))])
-    while not optimizer.done:
-        optimizer.tell(rosen(optimizer.ask().T))
+    run(optimizer, lambda points: rosen(points.T))
     assert optimizer.result.fun < 1e-8
 
 
