@@ -3,11 +3,14 @@
 import importlib
 from types import ModuleType
 
+import numpy as np
+
 
 def require(module: str, extra: str = "benchmark") -> ModuleType:
     """Import `module`, or say how to install it."""
     try:
-        return importlib.import_module(module)
+        with np.printoptions():  # importing fcmaes changes how NumPy prints
+            return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(

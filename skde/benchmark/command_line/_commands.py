@@ -100,6 +100,8 @@ def _show_results(results: Results, reference: str | None) -> None:
     if wins := [row for row in results.wins(reference) if row["test"] == "rank_sum"]:
         print("Rank-sum tests at 5%, with Holm's correction")
         print(as_text(wins, ["solver", "rival", "wins", "ties", "losses"]), end="\n\n")
+        print("The chance of ending lower than a rival, with ties as half")
+        print(as_text(results.duels(reference)), end="\n\n")
     print(results)
     if not math.isnan(p_value := results.friedman()[1]):
         print(f"Friedman's test of the ranks: p = {p_value:.2g}")

@@ -9,7 +9,7 @@ from typing import Any
 from skde.engine._checks import whole_number
 
 from ._problem import Problem
-from .suites import _bbob, _cec2005, _fits, _fronts
+from .suites import _cec2005, _fits, _fronts, _packaged
 from .suites._classic import CLASSIC, classic, random_rotation
 from .suites._constrained import CONSTRAINED, INEQUALITIES
 
@@ -60,7 +60,15 @@ _SUITES: dict[str, dict[str, Callable[[int, int], Problem]]] = {
         f"cec2005_f{number}": _sized(partial(_cec2005.cec2005, number))
         for number in _cec2005.NUMBERS
     },
-    "bbob": {f"bbob_f{number}": partial(_bbob.bbob, number) for number in _bbob.NUMBERS},
+    **{
+        f"cec{year}": {f"cec{year}_f{n}": _sized(partial(_packaged.cec, year, n)) for n in numbers}
+        for year, numbers in _packaged.CEC_NUMBERS.items()
+    },
+    "gtop": {name: _fixed(_packaged.gtop, name) for name in _packaged.MISSIONS},
+    "bbob": {f"bbob_f{n}": partial(_packaged.bbob, n) for n in _packaged.BBOB_NUMBERS},
+    "bbob_mixint": {
+        f"bbob_mixint_f{n}": partial(_packaged.mixed_integer, n) for n in _packaged.BBOB_NUMBERS
+    },
     "constrained": {name: _fixed(CONSTRAINED.__getitem__, name) for name in CONSTRAINED},
     "inequalities": {name: _fixed(CONSTRAINED.__getitem__, name) for name in INEQUALITIES},
     "fits": {name: _fixed(_fits.nist, name) for name in _fits.NIST}
@@ -69,6 +77,15 @@ _SUITES: dict[str, dict[str, Callable[[int, int], Problem]]] = {
     "bbob_pairs": {"bbob_f{}_f{}".format(*n): partial(_fronts.pair, n) for n in _fronts.PAIRS},
 }
 _BUILDERS = {name: build for suite in _SUITES.values() for name, build in suite.items()}
+# No default of skde may be tuned on these, or they would no longer be a fair test. Of the sixteen
+# TandEM sequences that tuning has not used, every second is here, so that they do not dominate.
+_HELD_OUT = [
+    *("cassini1", "gtoc1", "messenger", "rosetta", "sagas"),
+    *(f"tandem{number}" for number in (2, 5, 7, 12, 14, 16, 19, 22)),
+    *_SUITES["cec2019"],
+    *_SUITES["cec2022"],
+]
+_SUITES["held_out"] = {name: _BUILDERS[name] for name in _HELD_OUT}
 
 
 def plain_name(name: str) -> str:
@@ -104,8 +121,8 @@ def get_problem(name: str, dimension: int = 10, instance: int = 1) -> Problem:
         Such as ``"rastrigin"``, ``"shifted_rotated_ackley"``, ``"cec2005_f9"``, ``"bbob_f8"`` or
         ``"g06"``. ``python -m skde.benchmark list`` shows them all.
     dimension : int, default 10
-        The number of variables, up to 10,000, or 1000 if rotated or from BBOB. A constrained
-        problem or a fit keeps its own.
+        The number of variables, up to 10,000, or 1000 if rotated or from BBOB. A problem
+        of a fixed size, such as a design, a fit or a trajectory, keeps its own.
     instance : int, default 1
         The seed of the shift and the rotation, or the BBOB instance.
 

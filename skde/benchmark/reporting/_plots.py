@@ -179,3 +179,18 @@ def plot_targets(results: Results, problem: str | None = None, ax: Axes = None) 
     ax.set_title(literal(problem or ""))
     ax.legend()
     return ax
+
+
+def plot_duels(results: Results, reference: str | None, ax: Axes) -> Axes:
+    """Draw the share of duels won against each rival: a bar for the mean, a dot for a problem."""
+    ax, duels, tests = axes_or_new(ax), results.duels(reference), results.tests(reference)
+    for place, row in enumerate(duels):
+        shares = [each["duels_won"] for each in tests if each["rival"] == row["rival"]]
+        ax.barh(place, row["duels_won"], 0.7, xerr=row["standard_error"], color="C0", alpha=0.35)
+        ax.plot(shares, place + np.linspace(-0.28, 0.28, len(shares)), ".", color="C0", ms=3.5)
+    ax.axvline(0.5, color="0.2", linewidth=1, linestyle="--")
+    labels = [f"{literal(row['rival'])}: {row['duels_won']:.0%}" for row in duels]
+    ax.set_yticks(range(len(duels)), labels)
+    ax.set(xlim=(-0.01, 1.01), ylim=(len(duels) - 0.5, -0.5))
+    ax.set_xlabel(f"share of duels won by {literal(duels[0]['solver'])} (a dot for each problem)")
+    return ax

@@ -10,7 +10,7 @@ from skde.benchmark.running._compare import Folder
 from ._drawing import Axes, grid, save
 from ._front_plot import plot_front
 from ._history_plots import plot_controls
-from ._plots import plot_boxes, plot_convergence, plot_targets
+from ._plots import plot_boxes, plot_convergence, plot_duels, plot_targets
 
 MOST_PANELS = 24  # in one picture; further problems go into numbered files
 
@@ -22,6 +22,7 @@ def write_tables(results: Results, folder: Path, reference: str | None) -> list[
         "statistics": results.statistics(),
         "tests": results.tests(reference),
         "wins": results.wins(reference),
+        "duels": results.duels(reference),
         "friedman": [{"solver": s, "mean_rank": r, "p_value": p_value} for s, r in ranks.items()],
     }
     return [write_csv(table, folder / f"{name}.csv") for name, table in tables.items() if table]
@@ -69,6 +70,9 @@ def write_pictures(results: Results, folder: Path, reference: str | None) -> lis
     ]
     if any(run.has_optimum for run in results.runs):
         paths.append(save([plot_targets(results, ax=grid(1)[0])], folder / "targets.png"))
+    if len(problems) > 1 and (duels := results.duels(reference)):
+        (ax,) = grid(1, (7, 0.7 + 0.4 * len(duels)))
+        paths.append(save([plot_duels(results, reference, ax)], folder / "duels.png"))
     return paths
 
 

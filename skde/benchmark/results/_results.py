@@ -26,6 +26,10 @@ def _geometric_mean(counts: Array) -> float:
     return math.exp(mean_known(np.log(counts.clip(1))))
 
 
+def _errors_above_threshold(runs: list[Record]) -> Array:
+    return np.fmax(column(runs, "error"), column(runs, "threshold"))
+
+
 _TESTS = {"rank_sum": statistics.rank_sum_test, "t_test": statistics.t_test}
 
 
@@ -165,6 +169,8 @@ class Results:
     def tests(self, reference: str | None = None, alpha: float = 0.05, holm: bool = True) -> Table:
         """Test one solver against each other on each problem, by rank sum and by Welch's t-test.
 
+        ``duels_won`` is the figure of `duels` on that problem.
+
         Parameters
         ----------
         reference : str, optional
@@ -179,15 +185,18 @@ class Results:
         reference = self.solvers[0] if reference is None else reference
         self.select(solver=reference)
         rivals = [solver for solver in self.solvers if solver != reference]
-        return [row for rival in rivals for row in self._duels(reference, rival, alpha, holm)]
+        return [row for rival in rivals for row in self._test(reference, rival, alpha, holm)]
 
-    def _duels(self, reference: str, rival: str, alpha: float, holm: bool) -> Table:
+    def _test(self, reference: str, rival: str, alpha: float, holm: bool) -> Table:
         shared = [
             problem
             for problem in self.problems
             if (problem, reference) in self._cells and (problem, rival) in self._cells
         ]
         rows: Table = [{"problem": name, "solver": reference, "rival": rival} for name in shared]
+        for row, problem in zip(rows, shared):
+            ours, theirs = (self._cells[problem, solver] for solver in (reference, rival))
+            row["duels_won"] = statistics.duels_won(*map(_errors_above_threshold, (ours, theirs)))
         for name, test in _TESTS.items():
             outcomes = [
                 test(self._sample(name, problem, reference), self._sample(name, problem, rival))
@@ -211,3 +220,21 @@ class Results:
             | {"wins": count["win"], "ties": count["tie"], "losses": count["loss"]}
             for key, count in counts.items()
         ]
+
+    def duels(self, reference: str | None = None) -> Table:
+        """Give the chance that a run of one solver ends lower than a rival's, toughest rival first.
+
+        Every run meets every run of the rival on the same problem. Two runs tie, which is half a
+        win, if both solve the problem or their errors agree to six digits. So the figure needs
+        no known optimum and no common unit, and 0.5 is level. ``duels_won`` is its mean over the
+        problems, and ``standard_error`` that of this mean.
+        """
+        shares: dict[tuple[str, str], list[float]] = {}
+        for row in self.tests(reference):
+            shares.setdefault((row["solver"], row["rival"]), []).append(row["duels_won"])
+        rows: Table = [
+            {"solver": solver, "rival": rival, "problems": len(won), "duels_won": mean_known(won)}
+            | {"standard_error": statistics.describe(np.array(won))["std"] / math.sqrt(len(won))}
+            for (solver, rival), won in shares.items()
+        ]
+        return sorted(rows, key=lambda row: row["duels_won"])

@@ -8,6 +8,8 @@ from scipy import stats
 
 from skde.benchmark.problems._problem import Array
 
+_TIE = 1e-6
+
 
 def mean_known(values: Iterable[float]) -> float:
     """Return the mean of the values that are not NaN, or NaN if there is none."""
@@ -36,6 +38,15 @@ def _mean_ranks(samples: Sequence[Array]) -> Array:
     ranks = stats.rankdata(np.concatenate(samples))
     parts = np.split(ranks, np.cumsum([len(sample) for sample in samples])[:-1])
     return np.array([part.mean() for part in parts])
+
+
+def duels_won(ours: Array, theirs: Array) -> float:
+    """Return the share of all pairs in which `ours` is lower, with a tie as half a win.
+
+    This is the Mann-Whitney U over the number of pairs, but values that agree to six digits tie.
+    """
+    ties = np.isclose(ours[:, None], theirs, rtol=_TIE, atol=0)
+    return float(np.where(ties, 0.5, ours[:, None] < theirs).mean())
 
 
 def rank_sum_test(ours: Array, theirs: Array) -> tuple[float, bool]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
-from scipy.optimize import OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult
 
 from skde.benchmark._optional import require
 from skde.benchmark.problems._forms import as_upper_limits
@@ -27,7 +27,7 @@ class Peer(NamedTuple):
     package: str = "scipy"
     kinds: tuple[str, ...] = (VALUE, FIT)
     takes_constraints: bool = False
-    takes_integers: bool = False
+    takes_integers: bool = True
     takes_batches: bool = False
 
 
@@ -60,13 +60,10 @@ def _least_squares(recorder: Recorder, seed: int, **options: Any) -> None:
     def residuals(x: Array) -> Array:
         return np.nan_to_num(recorder.outputs(x), nan=_HUGE).clip(-_HUGE, _HUGE)
 
-    rng, (low, high) = np.random.default_rng(seed), recorder.problem.bounds.T
-    bounds = low, np.maximum(high, np.nextafter(low, np.inf))  # it takes no fixed variable
+    rng, box = np.random.default_rng(seed), _Relaxed(recorder)
+    options = {"x_scale": "jac", "bounds": (box.low, box.high)} | options
     while not recorder.finished:
-        start = rng.uniform(low, high)
-        scipy.optimize.least_squares(
-            residuals, start, bounds=bounds, **{"x_scale": "jac"} | options
-        )
+        scipy.optimize.least_squares(residuals, rng.uniform(box.low, box.high), **options)
 
 
 def _random(recorder: Recorder, seed: int) -> None:
@@ -77,16 +74,53 @@ def _random(recorder: Recorder, seed: int) -> None:
         recorder(box.decode(rng.uniform(box.lower, box.upper, (count, box.dimension))).T)
 
 
+class _Relaxed:
+    """A problem for a solver of real numbers: each integer owns the unit interval around it."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        problem = recorder.problem
+        self._recorder, (low, high) = recorder, problem.bounds.T
+        self.integer = Box(problem.bounds, problem.integrality).integrality
+        self._limits = np.where(self.integer, [np.ceil(low), np.floor(high)], [low, high])
+        self.low, high = self._limits + np.outer([-0.5, 0.5], self.integer)
+        self.high = np.maximum(high, np.nextafter(self.low, np.inf))  # peers take no fixed variable
+
+    def decode(self, points: Any) -> Array:
+        return np.clip(np.where(self.integer, np.round(points), points), *self._limits)
+
+    def __call__(self, points: Any) -> Any:
+        """Evaluate one point, or a row for each point."""
+        return np.fmin(self._recorder(self.decode(points).T), _HUGE)
+
+
+def _biteopt(recorder: Recorder, seed: int, **options: Any) -> None:
+    # Through ask and tell, because its `minimize` swallows the objective's exceptions.
+    relaxed, rng = _Relaxed(recorder), np.random.default_rng(seed)
+    while not recorder.finished:
+        search = require("fcmaes.bitecpp").Bite_C(
+            len(relaxed.low),
+            Bounds(relaxed.low, relaxed.high),
+            max_evaluations=int(recorder.budget),
+            batch_size=1,
+            rg=rng,
+            **options,
+        )
+        while not search.tell(relaxed(search.ask())):
+            pass
+
+
 def _minion(algorithm: str, recorder: Recorder, seed: int, **options: Any) -> None:
+    relaxed = _Relaxed(recorder)
+
     def objective(rows: Any) -> list[float]:
         # The callback ends the run, but only after the generation under way.
-        return [_HUGE] * len(rows) if recorder.finished else recorder(np.array(rows).T).tolist()
+        return [_HUGE] * len(rows) if recorder.finished else relaxed(rows).tolist()
 
     # Its DEs do not restart, so a tolerance would only leave budget unspent.
     patient = {} if "CMA" in algorithm else {"x_tol": -1.0, "f_tol": -1.0}
     require("minionpy").Minimizer(
         objective,
-        list(map(tuple, recorder.problem.bounds.tolist())),
+        list(zip(relaxed.low.tolist(), relaxed.high.tolist())),
         algo=algorithm,
         maxevals=int(recorder.budget),
         seed=seed,
@@ -95,25 +129,30 @@ def _minion(algorithm: str, recorder: Recorder, seed: int, **options: Any) -> No
     ).optimize()
 
 
-class _Cube:
-    """A problem on the unit cube, with the cma package's arguments for it."""
+class _Cube(_Relaxed):
+    """A problem as the cma package wants it: real variables in [0, 1], and integers as they are."""
+
+    step = 0.2
 
     def __init__(self, recorder: Recorder, seed: int) -> None:
-        self.recorder, self.rng = recorder, np.random.default_rng(seed)
-        self.step = 0.2
+        super().__init__(recorder)
+        self._rng = rng = np.random.default_rng(seed)
         # With these the package leaves NumPy's global generator alone.
-        self.options = {"seed": math.nan, "randn": lambda *shape: self.rng.standard_normal(shape)}
+        self.options = {"seed": math.nan, "randn": lambda *shape: rng.standard_normal(shape)}
         self.options |= {"bounds": [0, 1], "verbose": -9, "tolfunhist": 0, "tolx": 1e-12}
+        self._corners = np.where(self.integer, [self.low, self.high], [[0], [1]])
+        if self.integer.any():
+            self.options["bounds"] = self._corners.tolist()
+            self.options["CMA_stds"] = np.ptp(self._corners, axis=0)
+            self.options["integer_variables"] = np.flatnonzero(self.integer).tolist()
 
     def start(self) -> Array:
-        return self.rng.uniform(0.1, 0.9, self.recorder.problem.dimension)
+        shares = self._rng.uniform(0.1, 0.9, len(self.low))
+        return self._corners[0] + shares * np.ptp(self._corners, axis=0)
 
-    def decode(self, unit: Any) -> Array:
-        low, high = self.recorder.problem.bounds.T
-        return np.clip(low + np.asarray(unit) * (high - low), low, high)
-
-    def __call__(self, unit: Any) -> Any:
-        return np.fmin(self.recorder(self.decode(unit).T), _HUGE)
+    def decode(self, points: Any) -> Array:
+        scaled = self.low + np.asarray(points) * (self.high - self.low)
+        return super().decode(np.where(self.integer, points, scaled))
 
 
 def _lq_cma(recorder: Recorder, seed: int, **options: Any) -> None:
@@ -173,18 +212,19 @@ _MINION = (
     *("NLSHADE_RSP", "j2020", "CMAES", "RCMAES", "BIPOP_aCMAES"),
 )
 _PYMOO = {"NSGA2": "nsga2", "SMSEMOA": "sms", "GDE3": "gde3"}
-_SCIPY = Peer(_scipy, takes_constraints=True, takes_integers=True, takes_batches=True)
+_SCIPY = Peer(_scipy, takes_constraints=True, takes_batches=True)
 
 PEERS = {
     "scipy": _SCIPY,
     "scipy_restarts": _SCIPY._replace(run=_scipy_restarts),
-    "least_squares": Peer(_least_squares, kinds=(FIT,)),
-    "random": Peer(_random, kinds=(VALUE, FIT, FRONT), takes_constraints=True, takes_integers=True),
+    "least_squares": Peer(_least_squares, kinds=(FIT,), takes_integers=False),
+    "random": Peer(_random, kinds=(VALUE, FIT, FRONT), takes_constraints=True),
+    "biteopt": Peer(_biteopt, "fcmaes"),
     "cma": Peer(_cma, "cma", takes_batches=True),
     "lq_cma": Peer(_lq_cma, "cma"),
     **{f"minion_{name.lower()}": Peer(partial(_minion, name), "minionpy") for name in _MINION},
     **{
-        f"pymoo_{name.lower()}": Peer(partial(_pymoo, module, name), "pymoo", (FRONT,), True)
+        f"pymoo_{name.lower()}": Peer(partial(_pymoo, module, name), "pymoo", (FRONT,), True, False)
         for name, module in _PYMOO.items()
     },
 }

@@ -164,10 +164,10 @@ def _peer_objection(name: str, options: Mapping[str, Any], problem: Problem) -> 
         return "it takes no batch_size"
     if "maxiter" in options and not name.startswith("scipy"):
         return "maxiter is for skde and SciPy's differential_evolution"
-    if (problem.constraints and not peer.takes_constraints) or (
-        np.any(problem.integrality) and not peer.takes_integers
-    ):
-        return f"it takes {'no' if peer.takes_constraints else 'neither constraints nor'} integers"
+    if problem.constraints and not peer.takes_constraints:
+        return "it takes no constraints"
+    if np.any(problem.integrality) and not peer.takes_integers:
+        return "it takes no integers"
     return None
 
 

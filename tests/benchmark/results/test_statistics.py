@@ -101,3 +101,16 @@ def test_bad_arguments_of_the_tests(tmp_path):
         results.tests("c")
     with pytest.raises(ValueError, match="alpha"):
         results.tests(alpha=5)
+
+
+def test_duels_count_ties_as_half_and_put_the_toughest_rival_first(tmp_path):
+    errors = {
+        "p": {"a": [1, 3], "weak": [4, 5], "strong": [1 + 1e-7, 2]},
+        "q": {"a": [1e-12, 1e-10], "weak": [1e-11, 7], "strong": [0, 0]},  # 1e-8 is solved
+    }
+    results = results_with(errors, tmp_path)
+    assert [row["duels_won"] for row in results.tests()] == [1, 0.75, 0.375, 0.5]
+    strong, weak = results.duels()
+    assert (strong["rival"], strong["duels_won"], weak["duels_won"]) == ("strong", 0.4375, 0.875)
+    assert weak["standard_error"] == pytest.approx(stats.sem([1, 0.75]))
+    assert results.duels("weak")[0]["duels_won"] == 1 - weak["duels_won"]

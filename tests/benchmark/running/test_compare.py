@@ -29,7 +29,17 @@ class Spy:
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize(
     "solver",
-    ["auto", "ede", "best1bin", "scipy", "scipy-restarts", "random", "minion_jSO", "minion_rcmaes"],
+    [
+        "auto",
+        "ede",
+        "best1bin",
+        "scipy",
+        "scipy-restarts",
+        "random",
+        "minion_jSO",
+        "minion_rcmaes",
+        "biteopt",
+    ],
 )
 def test_scores_follow_from_the_values_that_the_function_gave(solver, vectorized):
     spy, budget = Spy(), 457
@@ -135,6 +145,25 @@ def test_linear_constraints_and_integers_hold(solver):
     assert 2.5 <= run.x[1] < 3
 
 
+@pytest.mark.parametrize("solver", ["biteopt", "cma", "minion_arrde"])
+def test_a_peer_for_real_numbers_sees_only_integers_within_their_bounds(solver):
+    seen = []
+
+    def mixed(x):
+        seen.append(x[0])
+        return (x[0] - 2.8) ** 2 + (x[1] - 0.25) ** 2 + x[2]
+
+    problem = Problem("mixed", mixed, [(-1.5, 3.5), (0, 5), (1, 1)], integrality=[1, 0, 0])
+    (run,) = compare(problem, solver, budget=500, runs=1).runs
+    assert set(seen) <= {-1, 0, 1, 2, 3}
+    assert run.x == pytest.approx([3, 0.25, 1], abs=0.02)
+
+
+def test_biteopt_passes_an_exception_on():
+    with pytest.raises(ZeroDivisionError):
+        compare(Problem("broken", lambda x: 1 / 0, BOX), "biteopt", budget=50, runs=1)
+
+
 def test_failed_values_and_changed_arguments_do_no_harm():
     def careless(x):
         value = np.nan if x[0] < 0 else (x - 1) @ (x - 1)
@@ -172,7 +201,7 @@ def test_tuning_tasks_run_beside_their_peers():
         ({"solvers": {"a ": "jade"}}, "end with a space"),
         ({"solvers": ["tpe"]}, "tuning tasks only"),
         ({"solvers": ["minion_jso"], "budget": None}, "needs a budget"),
-        ({"solvers": ["minion_jso"], "problems": "g06"}, "neither constraints"),
+        ({"solvers": ["minion_jso"], "problems": "g06"}, "no constraints"),
         ({"solvers": ["scipy"], "problems": "svm-digits"}, "peers for tuning"),
         ({"problems": "svm-digits", "budget": "5D"}, "number of trials"),
         ({"problems": "spere"}, "Did you mean sphere"),

@@ -16,7 +16,7 @@ from scipy.optimize import NonlinearConstraint
 
 from skde.benchmark.problems._problem import Array, Function, Problem
 
-from ._bbob import bbob
+from ._packaged import bbob
 
 _MARGIN = 1.1
 _THRESHOLD = 1e-3  # of the true front's hypervolume
