@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from skde import strategies
 from skde._moved import forward_old_paths
 from skde.asktell._optimizer import Optimizer
+from skde.engine.space import Choice, Range
 from skde.solver._api import differential_evolution
 from skde.solver._callables import dn_dade, ede, mde, minimize_method, mpdlsde, nmside
 from skde.solver._front import pareto_front
@@ -17,10 +18,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "Choice",
     "DESampler",
     "DESearchCV",
     "HalvingDESearchCV",
     "Optimizer",
+    "Range",
     "differential_evolution",
     "dn_dade",
     "ede",

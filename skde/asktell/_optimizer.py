@@ -95,7 +95,7 @@ class Optimizer:
         evaluated: Any = None,
         rng: Any = None,
     ) -> None:
-        box, settings = Box(bounds, integrality, log_scale), resolve(strategy)
+        box, settings = Box(bounds, integrality, log_scale, x0), resolve(strategy)
         init = init if isinstance(init, str) else float_array("init", init)
         x0 = None if x0 is None else float_array("x0", x0)
         given: dict[str, Any] = {

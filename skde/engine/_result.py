@@ -27,6 +27,8 @@ def make_result(search: Search, stop: Stop | None) -> OptimizeResult:
         success, message = False, "Every value of the objective was NaN or inf."
     elif stop is not None and not success and not run.selection.varied and run.npoints > 1:
         message += " Every point had the same value."
+    if run.evidence and stop not in (None, Stop.CALLBACK):
+        message += f" {run.evidence}"
     minima = _minima(run)
     result = OptimizeResult(
         x=population[0].copy(),

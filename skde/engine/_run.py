@@ -51,6 +51,8 @@ class Terms:
         The value is a sum of squares, and probes return its terms.
     batch_size : int or None
         The points of one round, if the caller chose that.
+    wide : bool
+        Calls are the cost, and not points, so batches should be wide.
     """
 
     size: int
@@ -68,6 +70,7 @@ class Terms:
     residuals: bool
     batch_size: int | None
     history: bool
+    wide: bool = False
 
 
 @dataclass(eq=False)
@@ -107,6 +110,8 @@ class Run:
         Every point evaluated, if the space is finite or the strategy `remembers`.
     minima : Population
         The distinct minima found, for ``result.minima``. A strategy that knows of any sets it.
+    evidence : str
+        A sentence or two from the strategy, which the result's message ends with.
     roughness : float
         How far the value of the best point moved when it was repeated.
     spare : float
@@ -126,6 +131,7 @@ class Run:
     limits: Limits | None = None
     minima: Population = field(init=False)
     batch: Batch = field(init=False)
+    evidence: str = ""
     roughness: float = 0.0
     width: int = 1
     room: int = 1

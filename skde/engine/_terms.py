@@ -36,6 +36,7 @@ def read_terms(
     batch_size: Any = None,
     workers: int = 1,
     history: bool = True,
+    wide: bool = False,
 ) -> Terms:
     """Check the arguments, where None means not given, and fill in the strategy's defaults.
 
@@ -76,6 +77,7 @@ def read_terms(
         residuals=residuals,
         batch_size=batch_size,
         history=bool(history),
+        wide=wide and maxfev is None,
     )
 
 

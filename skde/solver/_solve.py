@@ -88,7 +88,8 @@ def solve(call: Call, selection: Selection | None = None) -> OptimizeResult:
     """Run the call, with the `selection` for several objectives if it has those."""
     if not callable(call.func):
         raise TypeError(f"func must be callable, got {call.func!r}")
-    box, workers = Box(call.bounds, call.integrality, call.log_scale), read_workers(call.workers)
+    box = Box(call.bounds, call.integrality, call.log_scale, call.x0)
+    workers = read_workers(call.workers)
     rules = Constraints(call.constraints, len(box.bounds), call.eq_tol)
     generator, legacy_rng = choose_generator(call.rng, call.seed)
     settings, vectorized = _make_strategy(call, workers, legacy_rng)
@@ -147,6 +148,7 @@ def _make_terms(call: Call, box: Box, settings: Strategy, task: Task, workers: i
         batch_size=call.batch_size,
         workers=workers,
         history=call.history,
+        wide=bool(call.vectorized) or call.updating == "deferred",
     )
 
 

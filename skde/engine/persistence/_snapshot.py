@@ -34,6 +34,7 @@ def export_search(search: Search, arrays: list[np.ndarray]) -> dict[str, Any]:
         "best_outputs": run.best.outputs,
         "minima": run.minima,
         "roughness": run.roughness,
+        "evidence": run.evidence,
         "position": schedule.position,
         "tickets": run.tickets,
         "offers": schedule.offers,
@@ -80,7 +81,7 @@ def _restore_core(search: Search, core: dict[str, Any]) -> None:
     run, schedule = search.run, search.schedule
     run.population = Population(core["points"], core["scores"], core.get("outputs", {}))
     run.best = Population(core["best_points"], core["best_scores"], core.get("best_outputs", {}))
-    for name in (*_COUNTS, "minima", "roughness", "tickets"):
+    for name in (*_COUNTS, "minima", "roughness", "evidence", "tickets"):
         setattr(run, name, core.get(name, getattr(run, name)))
     run.selection = run.selection.resumed(core.get("selection", run.selection))
     run.rng.bit_generator.state = core["rng"]

@@ -7,54 +7,133 @@ from typing import Any
 
 import numpy as np
 
-from skde.engine._checks import float_array
 from skde.numerics import Floats, Mask
 
-_LARGEST_BOUND = 1e300  # sums of a few differences must stay finite
+from ._declared import Declared, StepGrid
+from ._names import Named, Unnamed
+
 _LARGEST_INTEGER = 2**53 - 1  # beyond it, one float stands for several integers
+_FAR = 1e9  # the distance to the stand-in for a missing bound, in sizes of the guess
 KEY_BYTES = 16
 
 
 class Box:
     """The region that strategies search.
 
-    Search coordinates are the user's own, except that fixed variables are left out, log-scaled
-    variables are replaced by their logarithm, and an integer owns the unit interval around it.
+    Search coordinates are the user's own, except that fixed variables are left out, a stepped
+    variable or a choice is replaced by its index, and a log-scaled variable by its logarithm. An
+    integer or an index owns the unit interval around it.
+
+    Parameters
+    ----------
+    bounds, integrality, log_scale
+        As in `skde.differential_evolution`.
+    x0 : optional
+        The first guess. It is needed if a bound is missing.
 
     Attributes
     ----------
     lower, upper, width : ndarray
-        The limits of each search coordinate, and their distance.
+        The limits of each search coordinate, and their distance. They are always finite.
+    unbounded : ndarray of bool, shape (2, dimension)
+        Which of `lower` and `upper` only stand in for a missing bound. Those lie ``1e9 *
+        max(abs(x0), 1)`` from the guess.
+    guess : ndarray or None
+        `x0` in search coordinates, if a bound is missing.
+    span : ndarray
+        A typical length: `width`, or where a bound is missing, twice the size of the guess.
     integer : ndarray of bool
-        Which search coordinates stand for integers.
+        Which search coordinates stand for integers, steps or options.
     levels : ndarray
         How many values each coordinate stands for; inf if it is continuous.
     ordered : ndarray of bool
-        Where near coordinates stand for similar values. It is false for a category in tuning.
+        Where near coordinates stand for similar values. It is false for an unordered choice.
+    periodic : ndarray of bool
+        Which coordinates wrap round, with the period `width`.
+    logarithmic : ndarray of bool
+        Which coordinates are logarithms.
+    labels : list of str
+        The name of each coordinate for messages, such as "x[3]" or "rate".
     dimension : int
         The number of search coordinates.
     """
 
-    def __init__(self, bounds: Any, integrality: Any = None, log_scale: Any = None) -> None:
-        self.bounds = _read_bounds(bounds)
-        self.integrality = _read_flags("integrality", integrality, len(self.bounds))
-        self.log_scale = _read_flags("log_scale", log_scale, len(self.bounds))
-        self._low, self._high = _attainable_limits(self.bounds, self.integrality)
-        for index in np.flatnonzero(self.log_scale & (self._low <= 0)):
-            raise ValueError(f"log_scale[{index}] needs positive bounds, got {self._pair(index)}")
+    def __init__(
+        self, bounds: Any, integrality: Any = None, log_scale: Any = None, x0: Any = None
+    ) -> None:
+        self.declared = declared = Declared(bounds, integrality, log_scale, x0)
+        self.form = Unnamed() if declared.names is None else Named(declared.names, declared)
+        self.bounds, self._grids = declared.bounds, declared.grids
+        self.integrality, self.log_scale = declared.integrality, declared.log_scale
+        # A stepped variable's value is in proportion to its index plus this shift.
+        self._shift = np.zeros(len(self.bounds))
+        discrete, limits = self.integrality.copy(), self.bounds.copy()
+        for column, grid in self._grids.items():
+            discrete[column], limits[column] = True, grid.limits
+            if isinstance(grid, StepGrid) and self.log_scale[column]:
+                self._shift[column] = grid.origin / grid.step
+        missing = np.isinf(limits).T
+        guess = self._read_guess(x0) if missing.any() else None
+        self._low, self._high = self._attainable(limits, discrete, guess)
 
-        self.free = self._low < self._high
-        self.integer = self.integrality[self.free]
-        self._log = self.log_scale[self.free]
-        self.dimension = int(self.free.sum())
-        self.levels = np.where(self.integer, (self._high - self._low + 1)[self.free], np.inf)
-        self.ordered = np.ones(self.dimension, dtype=bool)
-        self._any_log, self._any_integer = bool(self._log.any()), bool(self.integer.any())
-        self._identity = self.free.all() and not (self._any_log or self._any_integer)
+        self.free = free = self._low < self._high
+        self.dimension = int(free.sum())
+        self.integer, self.logarithmic = discrete[free], self.log_scale[free]
+        self.periodic, self.unbounded = declared.periodic[free], missing[:, free]
+        self.levels = np.where(self.integer, (self._high - self._low + 1)[free], np.inf)
+        ordered = np.ones(len(free), dtype=bool)
+        ordered[list(declared.kinds)] = [bool(kind.ordered) for kind in declared.kinds.values()]
+        self.ordered = ordered[free]
+        names = declared.names
+        self.labels = [f"x[{i}]" if names is None else names[i] for i in np.flatnonzero(free)]
+        self._any_log, self._any_integer = bool(self.logarithmic.any()), bool(self.integer.any())
+        self._any_periodic = bool(self.periodic.any())
+        self._identity = free.all() and not (
+            self._any_log or self._any_integer or self._any_periodic
+        )
         self._exact: tuple[Floats, Floats] | None = None
 
-        margin = 0.5 * self.integrality
-        self._set_limits(self._to_search(self._low - margin), self._to_search(self._high + margin))
+        self.guess = None if guess is None else self._to_search(guess)
+        margin = 0.5 * discrete
+        below = np.where(self.log_scale, np.minimum(margin, (self._low + self._shift) / 2), margin)
+        self._set_limits(self._to_search(self._low - below), self._to_search(self._high + margin))
+        if self.guess is not None:
+            self.guess = self.clip(self.guess)
+
+    def _read_guess(self, x0: Any) -> Floats:
+        if x0 is None:
+            index = np.flatnonzero(np.isinf(self.bounds).any(axis=1))[0]
+            raise ValueError(
+                f"{self.declared.describe(index)} must be finite, unless you pass a first guess "
+                "as x0"
+            )
+        return self._indexed(self._read_row("x0", x0))
+
+    def _attainable(
+        self, limits: Floats, discrete: Mask, guess: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Return the least and the greatest value or index of each variable."""
+        low, high = limits.T
+        if guess is not None:
+            reach = _FAR * np.clip(np.abs(guess), 1, 1e290)
+            largest = np.where(discrete, _LARGEST_INTEGER, np.inf)
+            least = np.where(self.log_scale, guess / _FAR, np.maximum(guess - reach, -largest))
+            low = np.where(np.isinf(low), least, low)
+            high = np.where(np.isinf(high), np.minimum(guess + reach, largest), high)
+        low = np.where(discrete, np.ceil(low) + 0.0, low)
+        high = np.where(discrete, np.floor(high) - self.declared.periodic, high)
+        faults = {
+            "One of the integrality constraints cannot be met: {} holds no integer": low > high,
+            "{} of an integer variable must lie below 2**53 in size, or floats would skip some of "
+            "its values; search for an offset": discrete
+            & (np.maximum(-low, high) > _LARGEST_INTEGER),
+            "log_scale needs positive bounds, got {}": self.log_scale & (low + self._shift <= 0),
+        }
+        for fault, variables in faults.items():
+            for index in np.flatnonzero(variables):
+                fault = fault.replace("log_scale", f"log_scale[{self.declared.key(index)}]")
+                raise ValueError(fault.replace("{}", self.declared.describe(index)))
+        return low, high
 
     def with_limits(self, lower: Floats, upper: Floats) -> "Box":
         """Return a copy for other coordinates of the continuous variables; it cannot decode."""
@@ -64,21 +143,26 @@ class Box:
 
     def _set_limits(self, lower: Floats, upper: Floats) -> None:
         self.lower, self.upper, self.width = lower, upper, upper - lower
+        self.span = self.width
+        if self.guess is not None:
+            size = np.where(self.logarithmic, 1.0, np.maximum(np.abs(self.guess), 1))
+            self.span = np.where(self.unbounded.any(axis=0), 2 * size, self.width)
         has_zero = (self.lower <= 0) & (self.upper >= 0)
-        self._least_magnitude = np.where(has_zero, 1e-3 * self.width, 0.0)
+        self._least_magnitude = np.where(has_zero, 1e-3 * self.span, 0.0)
 
     @property
     def cardinality(self) -> float:
-        """The number of distinct points: infinite unless every free variable is an integer."""
+        """The number of distinct points: infinite unless every free variable is discrete."""
         return math.prod(self.levels.tolist()) if self.integer.all() else math.inf
 
     def decode(self, points: Floats) -> Floats:
-        """Return rows of search coordinates as new rows of the user's variables."""
+        """Return rows of search coordinates as new rows of the user's variables, as numbers."""
         if self._identity:
             return points.copy()
-        free = points.copy()
+        free = self._wrapped(points).copy()
         if self._any_log:
-            free[:, self._log] = np.exp(points[:, self._log])
+            log = self.logarithmic
+            free[:, log] = np.exp(points[:, log]) - self._shift[self.log_scale & self.free]
             if self._exact is not None:
                 free = np.where(points == self._exact[0], self._exact[1], free)
         if self._any_integer:
@@ -86,54 +170,68 @@ class Box:
         rows = np.empty((len(points), len(self._low)))
         rows[:] = self._low
         rows[:, self.free] = free
-        return np.clip(rows, self._low, self._high, out=rows)
+        np.clip(rows, self._low, self._high, out=rows)
+        for column, grid in self._grids.items():
+            rows[:, column] = np.clip(grid.numbers(rows[:, column]), *self.bounds[column])
+        return rows
 
     def encode(self, rows: Floats) -> Floats:
-        """Return the user's points in search coordinates, clipped to the box."""
+        """Return rows of the user's variables in search coordinates, clipped to the box."""
+        rows = self._indexed(rows)
+        if self._any_periodic:
+            rows[..., self.free] = np.where(
+                self.periodic, self._wrapped(rows[..., self.free]), rows[..., self.free]
+            )
         return self._to_search(np.clip(rows, self._low, self._high))
 
     def read_point(self, name: str, point: Any) -> Floats:
         """Check a point of the user's, and return it in search coordinates."""
-        x = np.atleast_1d(np.squeeze(float_array(name, point)))
-        if x.shape != self._low.shape:
-            raise ValueError(f"{name} must have {len(self._low)} entries, got shape {x.shape}")
-        for index in np.flatnonzero(~((self.bounds[:, 0] <= x) & (x <= self.bounds[:, 1]))):
-            raise ValueError(f"{name}[{index}] = {x[index]} is outside {self._pair(index)}")
-        return self.encode(x)
+        return self.encode(self._read_row(name, point))
+
+    def _read_row(self, name: str, point: Any) -> Floats:
+        x = self.form.read_point(name, point)
+        if x.shape != (len(self.bounds),):
+            raise ValueError(f"{name} must have {len(self.bounds)} entries, got shape {x.shape}")
+        for index in np.flatnonzero(self._outside(x)):
+            where = f"{name}[{self.declared.key(index)}]"
+            raise ValueError(f"{where} = {x[index]} is outside {self.declared.describe(index)}")
+        return x
 
     def read_evaluated(self, name: str, points: Any) -> Floats:
-        """Check rows that come with results, and return them in search coordinates.
+        """Check points that come with results, and return them in search coordinates.
 
         Nothing is rounded, since the result would then belong to another point.
         """
-        rows = np.atleast_2d(float_array(name, points))
+        rows = np.atleast_2d(self.form.read_points(name, points))
         if not rows.size:
             raise ValueError(f"{name} is empty")
         if rows.shape[1:] != self._low.shape:
             raise ValueError(
                 f"each row of {name} must have {len(self._low)} entries, got shape {rows.shape}"
             )
+        off_grid = self.declared.off_grid(rows)
         faults = {
-            "is outside": ~((self.bounds[:, 0] <= rows) & (rows <= self.bounds[:, 1])),
-            "is not an integer, as integrality requires of": self.integrality
-            & (rows != np.rint(rows)),
+            "is outside": self._outside(rows),
+            "is not an integer, as integrality requires of": off_grid & self.integrality,
+            "is none of the values of": off_grid,
         }
         for fault, entries in faults.items():
             for row, index in np.argwhere(entries):
+                where = f"{name}[{row}][{self.declared.key(index)}]"
                 raise ValueError(
-                    f"{name}[{row}][{index}] = {rows[row, index]} {fault} {self._pair(index)}"
+                    f"{where} = {rows[row, index]} {fault} {self.declared.describe(index)}"
                 )
         return self.encode(rows)
 
     def read_start(self, x0: Any) -> Floats:
         """As `read_point`, and make `decode` give this point back exactly, logarithm or not."""
-        x = float_array("x0", x0)
-        encoded = self.read_point("x0", x)
-        self._exact = encoded, x.ravel()[self.free]
+        row = self._read_row("x0", x0)
+        encoded = self.encode(row)
+        self._exact = np.where(self.logarithmic, encoded, np.nan), self._indexed(row)[self.free]
         return encoded
 
     def snap(self, points: Floats) -> Floats:
-        """Move integer coordinates onto the integers that they stand for."""
+        """Move discrete coordinates onto the integers or indices that they stand for."""
         if not self._any_integer:
             return points
         return np.where(self.integer, self.encode(self.decode(points)), points)
@@ -148,8 +246,15 @@ class Box:
         return [int.from_bytes(digest.digest(), "little") for digest in digests]
 
     def clip(self, points: Floats) -> Floats:
-        """Return the nearest points of the box."""
-        return np.minimum(np.maximum(points, self.lower), self.upper)
+        """Return the nearest points of the box. Periodic coordinates wrap round."""
+        return np.minimum(np.maximum(self._wrapped(points), self.lower), self.upper)
+
+    def difference(self, first: Floats, second: Floats) -> Floats:
+        """Return ``first - second``, the short way round in periodic coordinates."""
+        difference = first - second
+        if self._any_periodic:
+            return difference - self.periodic * self.width * np.rint(difference / self.width)
+        return difference
 
     def magnitude(self, point: Floats) -> Floats:
         """Return a length for each coordinate, against which steps near `point` are small.
@@ -159,52 +264,26 @@ class Box:
         """
         return np.minimum(np.maximum(np.abs(point), self._least_magnitude), self.width)
 
+    def _wrapped(self, points: Floats) -> Floats:
+        if not self._any_periodic:
+            return points
+        beyond = self.periodic & ((points < self.lower) | (points >= self.upper))
+        return np.where(beyond, self.lower + (points - self.lower) % self.width, points)
+
+    def _outside(self, rows: Floats) -> Mask:
+        inside = (self.bounds[:, 0] <= rows) & (rows <= self.bounds[:, 1])
+        return ~((inside | self.declared.periodic) & np.isfinite(rows))
+
+    def _indexed(self, rows: Floats) -> Floats:
+        """Return a copy of the rows with the index of the nearest step or option for its value."""
+        rows = np.array(rows, dtype=float)
+        for column, grid in self._grids.items():
+            rows[..., column] = np.rint(grid.indices(rows[..., column]))
+        return rows
+
     def _to_search(self, rows: Floats) -> Floats:
         points = np.ascontiguousarray(rows[..., self.free])
-        points[..., self._log] = np.log(points[..., self._log])
+        if self._any_log:
+            log = self.logarithmic
+            points[..., log] = np.log(points[..., log] + self._shift[self.log_scale & self.free])
         return points
-
-    def _pair(self, index: Any) -> str:
-        return f"bounds[{index}] = {tuple(self.bounds[index].tolist())}"
-
-
-def _read_bounds(bounds: Any) -> Floats:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-    pairs = float_array("bounds", bounds)
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
-        raise ValueError(
-            f"bounds must hold one (min, max) pair for each variable, got shape {pairs.shape}"
-        )
-    faults = {
-        "must be finite": ~np.isfinite(pairs).all(axis=1),
-        "has its min above its max": pairs[:, 0] > pairs[:, 1],
-        f"must lie within +-{_LARGEST_BOUND:g}": (np.abs(pairs) > _LARGEST_BOUND).any(axis=1),
-    }
-    for fault, rows in faults.items():
-        for index in np.flatnonzero(rows):
-            raise ValueError(f"bounds[{index}] = {tuple(pairs[index].tolist())} {fault}")
-    return pairs
-
-
-def _read_flags(name: str, flags: Any, count: int) -> Mask:
-    array = float_array(name, False if flags is None else flags)
-    if array.ndim > 1 or array.size not in (1, count):
-        raise ValueError(f"{name} must be one boolean or {count}, got shape {array.shape}")
-    return np.broadcast_to(array != 0, count).copy()
-
-
-def _attainable_limits(bounds: Floats, integrality: Mask) -> tuple[Floats, Floats]:
-    low = np.where(integrality, np.ceil(bounds[:, 0]) + 0.0, bounds[:, 0])
-    high = np.where(integrality, np.floor(bounds[:, 1]), bounds[:, 1])
-    for index in np.flatnonzero(low > high):
-        raise ValueError(
-            "One of the integrality constraints cannot be met: "
-            f"bounds[{index}] = {tuple(bounds[index].tolist())} holds no integer"
-        )
-    for index in np.flatnonzero(integrality & (np.maximum(-low, high) > _LARGEST_INTEGER)):
-        raise ValueError(
-            f"bounds[{index}] = {tuple(bounds[index].tolist())} of an integer variable must lie "
-            "below 2**53 in size, or floats would skip some of its values; search for an offset"
-        )
-    return low, high

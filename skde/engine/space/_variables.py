@@ -56,7 +56,13 @@ class Range:
     log: bool = False
     step: float | None = None
     integer: bool = False
+    periodic: bool = False
     ordered = True
+
+    def __repr__(self) -> str:
+        options = [f"{name}=True" for name in ("log", "integer", "periodic") if getattr(self, name)]
+        options += [] if self.step is None else [f"step={self.step!r}"]
+        return f"Range({', '.join([repr(self.low), repr(self.high), *options])})"
 
     @property
     def levels(self) -> float:
