@@ -21,7 +21,7 @@ from skde.benchmark.results._settings import (
 )
 from skde.benchmark.results._store import Store
 from skde.engine import Box
-from skde.engine.persistence._fingerprint import digest
+from skde.persistence._digest import digest
 
 from ._job import Job
 from ._solver import identity, released_identity

@@ -1,1 +1,1 @@
-"""A search as plain data, and the file that holds it."""
+"""A search's state as plain data. `skde.persistence` has the files that hold it."""

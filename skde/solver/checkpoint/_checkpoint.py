@@ -12,7 +12,8 @@ from skde.engine._search import Search
 from skde.engine._warning import warn
 from skde.engine.persistence._plain import from_plain, to_plain
 from skde.engine.persistence._snapshot import export_search, restore_search, warn_of_core_only
-from skde.engine.persistence._storage import blaming, read_path, read_state, write_state
+from skde.persistence._files import blaming, read_path
+from skde.persistence._npz import read_state, write_state
 from skde.solver.constraints._constraints import EQ_TOL
 from skde.solver.evaluation._outage import are_failures
 
@@ -57,7 +58,8 @@ class Checkpoint:
                 return Ledger()  # it has nothing to lose, and the cause may have been mended
             ledger = Ledger(**{name: core[name] for name in _CORE if name in core})
             whole = restore_search(search, header["search"], arrays)
-            if whole and solver["private_version"] == STEP_VERSION:
+            # Checksums keep the journal from serving other points, so it outlives the memory.
+            if solver["private_version"] == STEP_VERSION:
                 ledger.local, entries = from_plain(solver["private"], arrays)
                 journal.restore(*entries)
         if not whole and search.stop is None:

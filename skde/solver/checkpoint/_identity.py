@@ -12,9 +12,9 @@ from scipy import sparse
 
 from skde.engine._search import Search
 from skde.engine._warning import warn
-from skde.engine.persistence._fingerprint import Fingerprint, describe_strategy, differences, digest
-from skde.engine.persistence._storage import blaming
-from skde.engine.persistence._watched import WatchedData
+from skde.persistence._digest import digest
+from skde.persistence._identity import Facts, WatchedData, differences, refuse_if_different
+from skde.persistence._strategies import describe_strategy
 from skde.solver.constraints._constraints import Constraint, Constraints
 from skde.solver.evaluation._task import Task
 from skde.strategies.baselines._classic import Classic, Custom
@@ -38,7 +38,7 @@ class Identity:
         constraints: Constraints,
         seed: Any,
         sized: bool,
-        options: Fingerprint | None = None,
+        options: Facts | None = None,
     ) -> None:
         self._arguments = {f"args[{index}]": arg for index, arg in enumerate(task.args)}
         functions = {"func": task.func}
@@ -64,31 +64,18 @@ class Identity:
 
     def check(self, path: Path, stored: dict[str, Any]) -> None:
         """Raise if the file at `path`, which holds `stored`, is for another problem."""
-        with blaming(path):
-            facts, names = dict(stored["facts"]), dict(stored["names"])
+        facts = dict(stored["facts"])
         data = facts.pop(_DATA, None)
-        altered = [name for name in self._arguments if name not in facts]  # by the stored run
-        # Any seed goes with none, and data that a run alters is left to `WatchedData`.
-        free = [*altered, *([] if _SEED in facts and _SEED in self._facts else [_SEED])]
-        old, new = (
-            {k: v for k, v in side.items() if k not in free} for side in (facts, self._facts)
-        )
-        if found := differences(old, new):
-            raise ValueError(
-                f"{path} is the checkpoint of a different problem: {'; '.join(found)}. It was left "
-                "untouched; to start afresh, give another path or delete it."
-            )
-        for name in altered:
+        # Any seed goes with none, and an argument that the run alters is left to `WatchedData`.
+        refuse_if_different(path, differences(facts, self._facts, [_SEED, *self._arguments]))
+        for name in self._arguments.keys() - facts.keys():
             del self._arguments[name], self._facts[name]
         if _SEED in facts:
             self._facts[_SEED] = facts[_SEED]
-        if renamed := differences(names, self._names):
+        if renamed := differences(stored["names"], self._names):
             warn(f"resuming from {path}, although {'; '.join(renamed)}")
-        elif doubt := self._watched.compare(data, checked=self._arguments):
-            warn(
-                f"resuming from {path}, although {doubt}. If the problem has changed, the result "
-                "is not its answer; to start afresh, give another path or delete the file."
-            )
+        else:
+            self._watched.check(path, data, known=self._arguments)
 
     def forget_scratch_data(self) -> None:
         """Stop insisting on data that the run itself changes, such as a cache or a log."""
@@ -98,7 +85,7 @@ class Identity:
                 del self._arguments[name], self._facts[name]
 
 
-def _describe_search(search: Search, sized: bool) -> Fingerprint:
+def _describe_search(search: Search, sized: bool) -> Facts:
     box, terms, strategy = search.run.box, search.run.terms, search.strategy
     usual = not sized or terms.size == strategy.default_size(max(1, box.dimension))
     return {

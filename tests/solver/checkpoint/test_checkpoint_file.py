@@ -161,7 +161,7 @@ def test_another_name_of_func_only_warns(path):
 def test_a_newer_format_is_refused(path):
     quick(path)
     edit_header(path, lambda header: header.update(version=99, kind="unheard of"))
-    assert_refused(path, "newer checkpoint format version 99")
+    assert_refused(path, "newer format version 99")
 
 
 @pytest.mark.parametrize("part", ["problem", "search", "solver", "arrays"])

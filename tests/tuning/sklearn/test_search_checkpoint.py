@@ -238,6 +238,42 @@ def test_data_within_reach_of_a_function_gives_a_warning_unless_the_search_chang
     assert len(log) == 3
 
 
+class Tracker:
+    """A callback or scorer that keeps a state, as LightGBM's early stopping does."""
+
+    def __init__(self, rate=0.5):
+        self.rate, self.seen = rate, []
+
+    def __call__(self, model, X=None, y=None):
+        self.seen.append(float(model.x))
+        return -model.loss_
+
+
+class Boosted(Counted):
+    def fit(self, X, y, callbacks=()):
+        super().fit(X, y)
+        for callback in callbacks:
+            callback(self)
+        return self
+
+
+@pytest.mark.parametrize("refit", [False])
+@pytest.mark.parametrize("role", ["callbacks", "scoring"])
+def test_an_object_that_fitting_changes_may_be_used_again_or_made_afresh(path, fitted, role, refit):
+    def fit(tracker, n_iter):
+        scoring, params = (tracker, {}) if role == "scoring" else (None, {role: [tracker]})
+        make(path, PLANE, Boosted(), n_iter=n_iter, scoring=scoring, refit=refit).fit(
+            X, Y, **params
+        )
+
+    used = Tracker()
+    for n_iter, tracker in enumerate([used, used, used, Tracker()], start=2):
+        fit(tracker, n_iter)
+    assert len(fitted) == 5 + 4 * refit
+    with pytest.raises(ValueError, match="pass a fresh one" if role == "callbacks" else "rate"):
+        fit(Tracker(0.9), 5)
+
+
 def test_arguments_that_change_no_score_are_free(path, fitted):
     make(path).fit(X, Y)
     make(str(path), batch_size=3, patience=50, refit=True, error_score=-1, n_jobs=2).fit(X, Y)

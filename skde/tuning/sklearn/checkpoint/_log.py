@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from skde.engine._warning import warn
-from skde.engine.persistence._fingerprint import digest
-from skde.engine.persistence._lock import locked
-from skde.engine.persistence._storage import blaming, prepare_to_write, read_path
+from skde.persistence._digest import PREFIX, digest
+from skde.persistence._files import blaming, check_version, locked, prepare_to_write, read_path
+from skde.persistence._identity import refuse_if_different
 from skde.tuning.sklearn._candidate import Candidate, Fit
 
 from ._identity import SearchIdentity
@@ -47,37 +47,34 @@ class SearchLog:
     def attached(self, location: Any, identity: SearchIdentity, inherited: bool) -> Iterator[None]:
         """Lock the file and read it. A clone has `inherited` its location from another search."""
         path = read_path("checkpoint", location)
-        if inherited and not _serves(path, identity):
+        if inherited and (not (header := _read(path)[0]) or _changes(header, identity)):
             path = _path_for_clone(path, identity)
         prepare_to_write(path)
         with locked(path):
-            self._load(path, identity)
+            header = self._load(path, identity)
             self._path, before = path, dict(identity.watched.digests)
             try:
                 yield
             finally:
                 identity.watched.note_changes()
-                if self._length and identity.watched.digests != before:
-                    self._append({"watched": identity.watched.digests})
+                watched, altered = identity.watched.digests, identity.altered(header["search"])
+                if self._length and (watched, altered) != (before, header.get("altered", {})):
+                    self._append({"watched": watched, "altered": altered})
 
-    def _load(self, path: Path, identity: SearchIdentity) -> None:
+    def _load(self, path: Path, identity: SearchIdentity) -> dict[str, Any]:
+        """Take over the file's candidates, and return its header."""
         header, candidates, length = _read(path)
         # If nothing has worked yet, the fault lay elsewhere, and nothing is worth keeping.
         if all(candidate.failed for candidate in candidates):
             header = {"format": _FORMAT, "version": _VERSION, "seed": self.seed}
             header |= {"draws": self.draws, "search": identity.facts}
             self._unsaved = _line(header | {"watched": identity.watched.digests})
-            return
-        advice = "start afresh with another path, or delete the file"
-        if found := identity.changes(header["search"]):
-            raise ValueError(
-                f"{path} is the checkpoint of another search: {'; '.join(found)}. It was left "
-                f"untouched; {advice}."
-            )
-        if doubt := identity.watched.compare(header["watched"]):
-            warn(f"resuming from {path}, although {doubt}. If that changes the scores, {advice}.")
+            return header
+        refuse_if_different(path, _changes(header, identity))
+        identity.watched.check(path, header["watched"])
         self.seed, self.draws = header["seed"], header["draws"]
         self._stored, self._length = candidates, length
+        return header
 
     def finished(self, index: int) -> dict[Any, Candidate]:
         """Return the stored candidates of a round by their keys, in their first order."""
@@ -110,9 +107,8 @@ class SearchLog:
             self._length, self._unsaved = self._length + len(self._unsaved), b""
 
 
-def _serves(path: Path, identity: SearchIdentity) -> bool:
-    header, _, _ = _read(path)
-    return bool(header) and not identity.changes(header["search"])
+def _changes(header: dict[str, Any], identity: SearchIdentity) -> list[str]:
+    return identity.changes(header["search"], header.get("altered", {}))
 
 
 def _path_for_clone(path: Path, identity: SearchIdentity) -> Path:
@@ -120,7 +116,7 @@ def _path_for_clone(path: Path, identity: SearchIdentity) -> Path:
     folder = path.with_name(f"{path.name}.clones")
     with suppress(OSError):  # the check that the file can be written names the cause
         folder.mkdir(exist_ok=True)
-    return folder / digest(json.dumps(identity.facts)).partition(":")[2]
+    return folder / digest(json.dumps(identity.facts)).removeprefix(PREFIX)
 
 
 def _line(record: dict[str, Any]) -> bytes:
@@ -144,20 +140,16 @@ def _read(path: Path) -> tuple[dict[str, Any], list[Candidate], int]:
             raise ValueError("it does not begin like the file of a scikit-learn search")
         if not lines:
             return {}, [], 0
-        version = json.loads(lines[0])["version"]
-        if version <= _VERSION:
-            header, *records = (_record(line, number) for number, line in enumerate(lines, 1))
-            candidates = []
-            for record in records:
-                if "fits" in record:
-                    candidates.append(_candidate(record))
-                else:
-                    header |= record
-            return header, candidates, len(content) - len(torn)
-    raise ValueError(
-        f"{path} has the newer format version {version}; this release reads up to {_VERSION}, so "
-        "upgrade skde"
-    )
+        check_version(path, json.loads(lines[0])["version"], _VERSION)
+        header, *records = (_record(line, number) for number, line in enumerate(lines, 1))
+        candidates = []
+        for record in records:
+            if "fits" in record:
+                fits = [Fit(**fit) for fit in record["fits"]]
+                candidates.append(Candidate(**{name: record[name] for name in _FIELDS}, fits=fits))
+            else:
+                header |= record
+        return header, candidates, len(content) - len(torn)
 
 
 def _record(line: bytes, number: int) -> dict[str, Any]:
@@ -166,8 +158,3 @@ def _record(line: bytes, number: int) -> dict[str, Any]:
         if record.pop("crc32") == _checksum(record):
             return record
     raise ValueError(f"line {number} does not match its checksum")
-
-
-def _candidate(record: dict[str, Any]) -> Candidate:
-    fits = [Fit(**fit) for fit in record["fits"]]
-    return Candidate(**{name: record[name] for name in _FIELDS}, fits=fits)

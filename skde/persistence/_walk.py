@@ -1,7 +1,7 @@
-"""Digests of the data that functions and objects can reach, to notice when it has changed.
+"""Finds the data that functions and objects can reach, to notice when it has changed.
 
-A survey follows partials, bound methods, closures, defaults, global variables and attributes, and
-calls none of them. What it finds may be incidental, so a change is cause for a warning, no more.
+The walk follows partials, bound methods, closures, defaults, global variables and attributes, and
+calls none of them. Stored files hold its labels and digests, so never change what it yields.
 """
 
 import array
@@ -10,6 +10,7 @@ import datetime
 import dis
 import enum
 import functools
+import inspect
 import numbers
 import os
 import sys
@@ -17,27 +18,20 @@ import sysconfig
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from types import (
-    CodeType,
-    FunctionType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-    SimpleNamespace,
-)
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ._fingerprint import digest
+from ._digest import digest
 
 _DEEPEST = 12
 _MOST_VISITS = 50_000  # containers and objects, from one root
 _MOST_ITEMS = 10_000  # of one container; a longer one is sampled evenly
 _BLOCKS, _BLOCK = 1000, 10_000  # and so is an array of more numbers than their product
-_SINGLE = (numbers.Number, np.generic, str, bytes, os.PathLike, type(None))
-_TOLD_BY_REPR = (range, slice, enum.Enum, datetime.date, datetime.time, datetime.timedelta)
+_SCALARS = (numbers.Number, np.generic, str, bytes, os.PathLike, type(None))
+_BY_REPR = (range, slice, enum.Enum, datetime.date, datetime.time, datetime.timedelta)
 _BUFFERS = (array.array, bytearray, memoryview)
 _CONTAINERS = (list, tuple, deque, dict, set, frozenset)
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -45,7 +39,7 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 Findings = Iterator[tuple[str, str]]
 
 
-def survey(roots: Mapping[str, Any]) -> dict[str, str]:
+def reachable_data(roots: Mapping[str, Any]) -> dict[str, str]:
     """Return a digest for each piece of data in the `roots`, by a label such as "func.self.y"."""
     return {
         label: found
@@ -55,20 +49,22 @@ def survey(roots: Mapping[str, Any]) -> dict[str, str]:
 
 
 class _Walk:
+    """With `arrays_only`, as inside a library's object, single numbers and texts do not count."""
+
     def __init__(self) -> None:
-        self._holders: dict[int, Any] = {}
+        self._visited: dict[int, Any] = {}
         self._visits = 0
 
     def visit(self, label: str, value: Any, depth: int, arrays_only: bool) -> Findings:
         with suppress(Exception):  # what cannot be read is left unchecked
-            if isinstance(value, _SINGLE + _TOLD_BY_REPR):
+            if isinstance(value, _SCALARS + _BY_REPR):
                 if not arrays_only:
-                    yield label, digest(repr(value) if isinstance(value, _TOLD_BY_REPR) else value)
+                    yield label, digest(repr(value) if isinstance(value, _BY_REPR) else value)
             elif (parts := _array_parts(value)) is not None:
                 yield label, digest(parts)
             elif depth and self._visits < _MOST_VISITS:
                 self._visits += 1
-                inside = self._container if isinstance(value, _CONTAINERS) else self._holder
+                inside = self._container if isinstance(value, _CONTAINERS) else self._object
                 yield from inside(label, value, depth - 1, arrays_only)
 
     def _container(self, label: str, value: Any, depth: int, arrays_only: bool) -> Findings:
@@ -89,22 +85,22 @@ class _Walk:
         if found or not arrays_only:
             yield label, digest(found if arrays_only else [len(items), found])
 
-    def _holder(self, label: str, value: Any, depth: int, _: bool) -> Findings:
-        if id(value) in self._holders or isinstance(value, type | ModuleType):
+    def _object(self, label: str, value: Any, depth: int, _: bool) -> Findings:
+        if id(value) in self._visited or isinstance(value, type | ModuleType):
             return
-        self._holders[id(value)] = value
-        members, foreign = _members(value), False
+        self._visited[id(value)] = value
+        members, in_library = _members(value), False
         if members is None:
             # A library's own numbers and names are clocks, ports and the like.
-            members, foreign = _attributes(value), _is_library(type(value).__module__)
+            members, in_library = _attributes(value), _is_library(type(value).__module__)
         for name, member in members.items():
-            yield from self.visit(f"{label}.{name}" if name else label, member, depth, foreign)
+            yield from self.visit(f"{label}.{name}" if name else label, member, depth, in_library)
 
 
 def _array_parts(value: Any) -> Any:
     """Return an array or table with what `digest` overlooks in it; None for anything else."""
     if isinstance(value, np.ma.MaskedArray):
-        return [_thinned(value.data), _thinned(np.ma.getmaskarray(value))]
+        return [_sampled(value.data), _sampled(np.ma.getmaskarray(value))]
     if sparse.issparse(value):
         return value
     if hasattr(type(value), "to_numpy"):
@@ -112,11 +108,11 @@ def _array_parts(value: Any) -> Any:
         return [value, index] if hasattr(type(index), "to_numpy") else value
     # Of all that converts to an array, only what is in memory already: not a data set on disk.
     if isinstance(value, _BUFFERS) or hasattr(type(value), "__dlpack__"):
-        return _thinned(np.asarray(value))
+        return _sampled(np.asarray(value))
     return None
 
 
-def _thinned(values: np.ndarray) -> Any:
+def _sampled(values: np.ndarray) -> Any:
     if values.size <= _BLOCKS * _BLOCK:
         return values
     starts = np.linspace(0, values.size - _BLOCK, _BLOCKS).astype(int)
@@ -140,17 +136,21 @@ def _members(value: Any) -> dict[str, Any] | None:
     return None
 
 
-def _variables(function: FunctionType) -> dict[str, Any]:
-    code, found = function.__code__, {}
-    if not _is_library(function.__module__):
-        known = function.__globals__
-        found = {name: known[name] for name in _global_names(code) if name in known}
-    parameters = code.co_varnames[: code.co_argcount]
-    found |= zip(reversed(parameters), reversed(function.__defaults__ or ()))
+def defaults_and_closure(function: FunctionType) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the defaults of the positional parameters, and the variables of the closure."""
+    code, closure = function.__code__, {}
     for name, cell in zip(code.co_freevars, function.__closure__ or ()):
         with suppress(ValueError):  # not assigned yet
-            found[name] = cell.cell_contents
-    return found | (function.__kwdefaults__ or {})
+            closure[name] = cell.cell_contents
+    parameters = code.co_varnames[: code.co_argcount]
+    return dict(zip(reversed(parameters), reversed(function.__defaults__ or ()))), closure
+
+
+def _variables(function: FunctionType) -> dict[str, Any]:
+    names = () if _is_library(function.__module__) else _global_names(function.__code__)
+    used = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    defaults, closure = defaults_and_closure(function)
+    return used | defaults | closure | (function.__kwdefaults__ or {})
 
 
 def _global_names(code: CodeType) -> Iterator[str]:
@@ -167,7 +167,7 @@ def _attributes(value: Any) -> dict[str, Any]:
     found = dict(getattr(value, "__dict__", {}))
     for kind in type(value).__mro__:
         for name, slot in vars(kind).items():
-            if isinstance(slot, MemberDescriptorType):
+            if inspect.ismemberdescriptor(slot):
                 with suppress(AttributeError):  # not assigned yet
                     found[name] = slot.__get__(value)
     if callable(value):

@@ -14,8 +14,8 @@ import pytest
 from support.longruns import BOX, solve
 
 import skde
-from skde.engine.persistence import _storage
-from skde.engine.persistence._lock import locked
+from skde.persistence import _files
+from skde.persistence._files import locked
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs file modes or fork")
 
@@ -46,17 +46,17 @@ def test_windows_waits_for_a_reader_but_not_for_ever(refusals, tmp_path, monkeyp
             raise PermissionError("Access is denied")
         os.replace(source, target)
 
-    attempts, source, target = iter(range(refusals)), tmp_path / "new", tmp_path / "old"
-    source.touch()
+    attempts, target = iter(range(refusals)), tmp_path / "file"
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", replace)
-        patch.setattr(_storage, "_PAUSE", 0)
+        patch.setattr(_files, "_PAUSE", 0)
         patch.setattr(sys, "platform", "win32")
         try:
-            _storage.replace_file(source, target)
+            with _files.replacing(target) as file:
+                file.write(b"new")
         except PermissionError:
             assert refusals == 1000
-    assert target.exists() == (refusals == 3)
+    assert list(tmp_path.iterdir()) == [target] * (refusals == 3)
 
 
 def take(path):
@@ -75,7 +75,7 @@ def test_a_second_holder_is_refused_and_nothing_is_left(path):
 
 HOLDER = """
 import os, pathlib, sys
-from skde.engine.persistence._lock import locked
+from skde.persistence._files import locked
 with locked(pathlib.Path(sys.argv[1])):
     if not os.fork():
         print(flush=True)

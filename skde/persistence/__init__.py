@@ -1,0 +1,1 @@
+"""What every store shares: telling one problem from another, and writing and locking files."""
