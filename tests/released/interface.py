@@ -1,4 +1,7 @@
-"""The public interface as plain data. With the first release, this script wrote interface.json."""
+"""The public interface as plain data. Run with a release's source, this script records it.
+
+PYTHONPATH=that-source:tests python tests/released/interface.py FILE
+"""
 
 import importlib
 import inspect
@@ -6,14 +9,19 @@ import io
 import json
 import re
 import runpy
+import sys
 from contextlib import redirect_stdout, suppress
+from pathlib import Path
 from unittest import mock
 
-from released import calls
-
-MODULES = ("skde", "skde.strategies", "skde.engine", "skde.benchmark")
-COMMANDS = ("list", "compare", "reproduce", "report", "overhead")
-FILE = calls.SAMPLES / "interface.json"
+_ENGINE = "operators selection settings space stopping"
+_NUMERICS = "averages differences fronts gaussian process quadratic_program roughness"
+MODULES = (
+    *("skde", "skde.strategies", "skde.benchmark", "skde.benchmark.tuning"),
+    *("skde.engine", *(f"skde.engine.{name}" for name in _ENGINE.split())),
+    *("skde.numerics", *(f"skde.numerics.{name}" for name in _NUMERICS.split())),
+)
+COMMANDS = ("list", "compare", "reproduce", "report", "overhead", "workers")
 
 
 def parameters(function):
@@ -39,7 +47,8 @@ def describe():
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}:{name}"
-            signed = callable(thing) and name != "Run"  # which only the engine makes
+            signed = inspect.isfunction(thing) or inspect.isclass(thing)
+            signed &= name not in ("Run", "Stop", "Variable")  # which no user makes
             found[path] = parameters(thing) if signed else None
             for member in vars(thing) if isinstance(thing, type) else ():
                 if not member.startswith("_") and not member.endswith("_request"):
@@ -51,4 +60,4 @@ def describe():
 
 if __name__ == "__main__":
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in describe().items()]
-    FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    Path(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")

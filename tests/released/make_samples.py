@@ -6,7 +6,6 @@ Beside each file, an .npz holds the points that had been evaluated and the resul
 """
 
 import gzip
-import json
 import pickle
 
 import numpy as np
@@ -80,8 +79,7 @@ def write_optimizers(folder):
 
 
 def write_studies(folder):
-    """The JSON has the parameters of the twelve trials that came after the stored ones."""
-    journal, following = folder / "studies.journal", {}
+    journal = folder / "studies.journal"
     storage = JournalStorage(JournalFileBackend(str(journal)))
     studies = []
     for name, (strategy, budget) in calls.STUDIES.items():
@@ -89,11 +87,6 @@ def write_studies(folder):
         studies.append(optuna.create_study(storage=storage, study_name=name, sampler=sampler))
         studies[-1].optimize(calls.trial_value, 45)
     (folder / "studies.journal.gz").write_bytes(gzip.compress(journal.read_bytes(), mtime=0))
-    for study in studies:
-        print(study.study_name, study.trials[-1].system_attrs)
-        study.optimize(calls.trial_value, 12)
-        following[study.study_name] = [trial.params for trial in study.trials[45:]]
-    (folder / "studies-next.json").write_text(json.dumps(following) + "\n")
     journal.unlink()
 
 

@@ -14,7 +14,7 @@ import skde
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(carries on|too old to tell):UserWarning")
 
-NOISE_CHECKS = 1  # a run may repeat one point on purpose
+NOISE_CHECKS = 3  # an exact run may repeat a few points on purpose
 # A scan of an integer from an exact minimum meets past points, which no file lists.
 MET_AGAIN = {"auto-data": 10}
 # For a local search or a batch of moved points under way, these files hold values but not points.
@@ -80,10 +80,11 @@ def test_a_checkpoint_opens_whole(name, tmp_path):
     assert result.npoints >= least["npoints"]
     assert "constraints" in calls.RUNS[name][1] or result.npoints == result.nfev
     assert result.nit >= known["nit"]
-    # The best point stands in for one member. A generation of infeasible points needs no call.
+    # The batch under way may displace members. A generation of infeasible points needs no call.
     evolved = result.npoints >= least["npoints"] + len(least["population"]) > result.nfev
     replaced = rows(least["population"]) - rows(result.population)
-    assert len(replaced) <= 1 or (evolved and replaced.isdisjoint(rows(known["points"])))
+    few = len(replaced) <= len(least["population"]) // 2
+    assert few or (evolved and replaced.isdisjoint(rows(known["points"])))
 
 
 @pytest.mark.parametrize("name", calls.RUNS)

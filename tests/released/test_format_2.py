@@ -1,64 +1,109 @@
-"""Checkpoints of format 2, as version 0.2.0 wrote them. Never write them anew."""
+"""What the second release stored opens whole, and nothing is paid twice.
+
+The rest of an old run need not be what it would have been. Never write the samples anew.
+"""
 
 import shutil
 
 import numpy as np
 import pytest
-from support.longruns import SAMPLES
-from support.solver import bowl, box, rastrigin
+from released import calls_2 as calls
+from support.solver import bowl
 
 import skde
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*carries on:UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(carries on|func.most_calls has changed):UserWarning"
+)
 
-CALLS_STORED = 150
-TIME = np.linspace(0, 2, 15)
-minimize = skde.differential_evolution
-RUNS = {
-    "rugged": (minimize, rastrigin, {}),
-    "returned": (minimize, lambda x: (bowl(x), [x @ x - 1]), {"constraints": "returned"}),
-    "fit": (minimize, lambda x: x[0] * np.sin(x[1] * TIME) + x[2] - TIME**2, {"residuals": True}),
-    "noisy": (minimize, bowl, {"noisy": True}),
-    "wide": (minimize, rastrigin, {"batch_size": 16}),
-    "screened": (minimize, bowl, {"strategy": "screened", "batch_size": 8}),
-    "front": (skde.pareto_front, lambda x: (bowl(x), bowl(-x)), {}),
-}
+NOISE_CHECKS = 3  # an exact run may repeat a few points on purpose
+# A scan of an integer from an exact minimum meets past points, which no file lists.
+MET_AGAIN = {"integers": 10}
+NOISY = ("noisy", "noise-found")
 
 
-def run(name, path, most_calls):
-    """Make the call behind a sample, and interrupt it after so many calls."""
-    (solve, function, options), points = RUNS[name], []
-
-    def objective(x):
-        if len(points) == most_calls:
-            raise KeyboardInterrupt
-        points.append(x)
-        return function(x)
-
-    with pytest.raises(KeyboardInterrupt) as caught:
-        solve(objective, box(3), maxfev=1000, rng=7, checkpoint=path, **options)
-    return caught.value.skde_result, points
+@pytest.fixture(
+    params=["readable", pytest.param("outdated", marks=pytest.mark.xfail(strict=False))]
+)
+def inner_state(request, monkeypatch):
+    """The samples must also open once the strategies keep another inner state."""
+    if request.param == "outdated":
+        kinds = [skde.engine.Strategy]
+        for kind in kinds:
+            kinds.extend(kind.__subclasses__())
+            monkeypatch.setattr(kind, "memory_version", -1)
 
 
-@pytest.mark.filterwarnings("ignore:.*func.most_calls has changed:UserWarning")
-@pytest.mark.parametrize("name", RUNS)
-def test_a_stored_run_opens_whole_and_carries_on(name, path):
-    sample = SAMPLES / f"checkpoint-{name}-2.ckpt"
+def copy_sample(name, path):
+    shutil.copy(calls.NEW_SAMPLES / f"{name}.ckpt", path)
+    with np.load(calls.NEW_SAMPLES / f"{name}.npz") as known:
+        return dict(known)
+
+
+def rows(points):
+    return {tuple(point) for point in points}
+
+
+def keeps_population(result, known):
+    """The results of the batch under way may displace up to half of the members."""
+    lost = rows(known["population"]) - rows(result.population)
+    return len(lost) <= len(known["population"]) // 2
+
+
+@pytest.mark.parametrize("name", calls.RUNS)
+def test_a_checkpoint_opens_whole(name, path, inner_state):
+    known = copy_sample(name, path)
+    opened, _ = calls.run(name, path, 0)
+    assert opened.nfev == known["nfev"]
+    assert opened.npoints >= known["npoints"]
+    assert keeps_population(opened, known)
+    if name not in NOISY:
+        np.testing.assert_array_equal(opened.x, known["x"])
+        np.testing.assert_array_equal(opened.fun, known["fun"])
+
+
+@pytest.mark.parametrize("name", calls.RUNS)
+def test_a_run_carries_on_without_paying_again(name, path, inner_state):
+    known = copy_sample(name, path)
+    result, points = calls.run(name, path, 40)
+    assert points and result.nfev == known["nfev"] + len(points)
+    if name not in NOISY:
+        assert len(rows(points) & rows(known["points"])) <= NOISE_CHECKS + MET_AGAIN.get(name, 0)
+        assert np.all(np.min(result.fun, axis=0) <= np.min(known["fun"], axis=0))
+
+    again, _ = calls.run(name, path, 0)  # from the file that this version wrote
+    assert again.nfev == result.nfev
+
+
+@pytest.mark.parametrize(
+    "name", ["rugged", "returned", "fit", "noisy", "wide", "screened", "front"]
+)
+def test_a_checkpoint_that_the_release_shipped_carries_on(name, path):
+    sample = calls.SAMPLES / f"checkpoint-{name}-2.ckpt"
     shutil.copy(sample, path)
-    opened, _ = run(name, path, 0)
+    opened, _ = calls.run(name, path, 0)
     with np.load(sample.with_suffix(".npz")) as known:
-        for field in ("x", "fun", "npoints", "population"):
-            np.testing.assert_array_equal(opened[field], known[field], field)
-    later, points = run(name, path, 10)
-    assert later.nfev == CALLS_STORED + len(points)
+        assert opened.npoints == known["npoints"]
+        assert keeps_population(opened, known)
+        assert name in NOISY or np.array_equal(opened.fun, known["fun"])
+    later, points = calls.run(name, path, 10)
+    assert later.nfev == calls.CALLS_STORED + len(points)
 
 
-def test_a_stored_optimizer_takes_results_by_ticket():
+def test_a_stored_optimizer_takes_results_by_ticket(inner_state):
     """It holds `auto` on the bowl with 40 points asked for, and the even tickets told."""
-    optimizer = skde.Optimizer.load(SAMPLES / "checkpoint-optimizer-2.ckpt")
+    optimizer = skde.Optimizer.load(calls.SAMPLES / "checkpoint-optimizer-2.ckpt")
     tickets, points = optimizer.pending
     assert (optimizer.result.npoints, len(tickets)) == (20, 20)
     optimizer.tell(bowl(points.T)[::-1], tickets=tickets[::-1])
     while not optimizer.done:
         optimizer.tell(bowl(optimizer.ask().T))
     assert optimizer.result.x == pytest.approx([1, 1, 1], abs=1e-4)
+
+
+def test_a_finished_halving_search_fits_only_its_winner_again(path):
+    shutil.copy(calls.NEW_SAMPLES / "halving.ckpt", path)
+    calls.FITS.clear()
+    search = calls.search("halving", checkpoint=path).fit(*calls.TABLE)
+    assert [(search.best_params_["height"], 72)] == calls.FITS
+    assert search.n_candidates_ == [18, 6, 2]

@@ -1,13 +1,15 @@
-"""Every call that the first release accepted is still accepted, with the same defaults."""
+"""Every call that a release accepted is still accepted, with the same defaults."""
 
 import functools
 import importlib
 import json
 
 import pytest
-from released import interface
+from released import calls, interface
 
-RELEASED = json.loads(interface.FILE.read_text())
+RELEASED = [
+    json.loads(path.read_text()) for path in calls.SAMPLES.parent.glob("released*/interface.json")
+]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -28,19 +30,22 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("module", interface.MODULES)
 def test_names_and_signatures_hold(module):
+    recorded = [
+        item for each in RELEASED for item in each.items() if item[0].startswith(f"{module}:")
+    ]
     broken = {}
-    for path, old in RELEASED.items():
-        if path.startswith(f"{module}:"):
-            thing = look_up(path)
-            if old is not None and (names := breaks(old, interface.parameters(thing))):
-                broken[path] = names
-            assert path.split(":")[1].split(".")[0] in importlib.import_module(module).__all__
-    assert broken == {}
+    for path, old in recorded:
+        thing = look_up(path)
+        if old is not None and (names := breaks(old, interface.parameters(thing))):
+            broken[path] = names
+        assert path.split(":")[1].split(".")[0] in importlib.import_module(module).__all__
+    assert recorded and broken == {}
 
 
 @pytest.mark.parametrize("command", interface.COMMANDS)
 def test_a_command_keeps_its_flags(command):
-    assert set(RELEASED[f"command {command}"]) <= set(interface.flags(command))
+    released = {flag for each in RELEASED for flag in each.get(f"command {command}", [])}
+    assert released <= set(interface.flags(command))
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
-"""Searches and samplers that the first release pickled open, and work."""
+"""Searches and samplers that a release pickled open, and work."""
 
 import pickle
 
 import numpy as np
 import optuna
 import pytest
-from released import calls
+from released import calls, calls_2
 from sklearn.base import clone
 
 import skde
@@ -22,8 +22,8 @@ class Unpickler(pickle.Unpickler):
         return Foreign if module.startswith("sklearn.") else super().find_class(module, name)
 
 
-def load(name):
-    with (calls.SAMPLES / "pickles" / f"{name}.pickle").open("rb") as file:
+def load(name, folder=calls.SAMPLES / "pickles"):
+    with (folder / f"{name}.pickle").open("rb") as file:
         return Unpickler(file).load()
 
 
@@ -40,6 +40,17 @@ def test_a_fitted_search_predicts_and_can_be_fitted_again(name):
     assert "DESearchCV(" in repr(search)
     for again in (clone(search), pickle.loads(pickle.dumps(search))):
         assert np.isfinite(again.fit(*calls.TABLE).best_score_)
+
+
+@pytest.mark.parametrize("name", ["plain", "halving"])
+def test_a_search_of_the_second_release_predicts_and_can_be_fitted_again(name):
+    search, new = load("searches", calls_2.NEW_SAMPLES)[name], calls_2.search(name)
+    assert type(search) is type(new)
+    assert search.get_params().keys() == new.get_params().keys()
+    assert len(search.cv_results_["params"]) == {"plain": 14, "halving": 26}[name]
+    assert search.predict(calls.TABLE[0]).tolist() == [search.best_params_["height"]] * 12
+    for again in (clone(search), pickle.loads(pickle.dumps(search))):
+        assert again.fit(*calls_2.TABLE).best_params_["height"] == pytest.approx(3, abs=0.5)
 
 
 @pytest.mark.parametrize("name", ["default", "named", *calls.SETTINGS])
