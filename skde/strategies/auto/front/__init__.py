@@ -1,5 +1,5 @@
-"""What `auto` runs when there are several objectives."""
+"""Forwards to `skde.strategies.pareto`."""
 
-from ._strategy import FrontSearch
+from skde.strategies.pareto import FrontSearch
 
 __all__ = ["FrontSearch"]
