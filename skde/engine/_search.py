@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 from numpy.random import Generator
 
-from skde.numerics import Indices
+from skde.numerics import Floats, Indices
 
 from ._batch import Batch
 from ._limits import Limits
@@ -133,8 +133,24 @@ class Search:
 
     def offer(self, foreign: Population) -> None:
         """Pass on points that were evaluated elsewhere, at no cost."""
+        self.run.selection.has_foreign = True
         self._note(foreign)
         self.schedule.offers.add(foreign)
+
+    def adopt(self, evaluated: Population, out: Floats, taken: Container[int], spent: int) -> None:
+        """Skip the start, and go on from a history that the caller keeps, as a tuning host does.
+
+        `out` are the points under evaluation, `taken` the keys of all points that are not new, and
+        `spent` is the budget used so far.
+        """
+        run = self.run
+        run.population, run.npoints = evaluated, spent
+        run.archive = Archive(run.box).excluding(taken)
+        if len(evaluated):
+            run.selection.note(run, evaluated)
+        self.schedule.settle_anew()
+        if len(out):
+            run.tickets.hand_out(run.tickets.open(Batch(out), STRAY), len(out))
 
     def constrain(self, limits: Limits) -> None:
         """Say what the "constraints" among the outputs must keep to."""

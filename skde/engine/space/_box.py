@@ -50,6 +50,8 @@ class Box:
         Where near coordinates stand for similar values. It is false for an unordered choice.
     periodic : ndarray of bool
         Which coordinates wrap round, with the period `width`.
+    euclidean : bool
+        All coordinates are ordered and none is periodic, so plain arithmetic on points is right.
     logarithmic : ndarray of bool
         Which coordinates are logarithms.
     labels : list of str
@@ -79,15 +81,14 @@ class Box:
         self.free = free = self._low < self._high
         self.dimension = int(free.sum())
         self.integer, self.logarithmic = discrete[free], self.log_scale[free]
-        self.periodic, self.unbounded = declared.periodic[free], missing[:, free]
+        self.unbounded = missing[:, free]
         self.levels = np.where(self.integer, (self._high - self._low + 1)[free], np.inf)
         ordered = np.ones(len(free), dtype=bool)
         ordered[list(declared.kinds)] = [bool(kind.ordered) for kind in declared.kinds.values()]
-        self.ordered = ordered[free]
+        self._set_kinds(ordered[free], declared.periodic[free])
         names = declared.names
         self.labels = [f"x[{i}]" if names is None else names[i] for i in np.flatnonzero(free)]
         self._any_log, self._any_integer = bool(self.logarithmic.any()), bool(self.integer.any())
-        self._any_periodic = bool(self.periodic.any())
         self._identity = free.all() and not (
             self._any_log or self._any_integer or self._any_periodic
         )
@@ -99,6 +100,10 @@ class Box:
         self._set_limits(self._to_search(self._low - below), self._to_search(self._high + margin))
         if self.guess is not None:
             self.guess = self.clip(self.guess)
+
+    def _set_kinds(self, ordered: Mask, periodic: Mask) -> None:
+        self.ordered, self.periodic, self._any_periodic = ordered, periodic, bool(periodic.any())
+        self.euclidean = bool(ordered.all()) and not self._any_periodic
 
     def _read_guess(self, x0: Any) -> Floats:
         if x0 is None:
@@ -267,7 +272,7 @@ class Box:
     def _wrapped(self, points: Floats) -> Floats:
         if not self._any_periodic:
             return points
-        beyond = self.periodic & ((points < self.lower) | (points >= self.upper))
+        beyond = self.periodic & ((points < self.lower) | (points > self.upper))
         return np.where(beyond, self.lower + (points - self.lower) % self.width, points)
 
     def _outside(self, rows: Floats) -> Mask:

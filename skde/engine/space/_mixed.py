@@ -64,7 +64,10 @@ class MixedBox(Box):
         self.conditions = [c for c in conditions if c.child in variables and c.parent in variables]
         self._searched = [variable for variable in self.variables if variable.levels > 1]
         self.levels = np.array([variable.levels for variable in self._searched], dtype=float)
-        self.ordered = np.array([variable.ordered for variable in self._searched], dtype=bool)
+        self._set_kinds(
+            np.array([variable.ordered for variable in self._searched], dtype=bool),
+            np.array([getattr(v, "periodic", False) for v in self._searched], dtype=bool),
+        )
         self.labels = [name for name, variable in variables.items() if variable.levels > 1]
         self._held: Point = {}
         self._held_at = np.full(self.dimension, np.nan)
