@@ -79,19 +79,19 @@ def derivatives(steps: Floats, rises: Floats) -> tuple[Floats, Floats]:
 
     Returns
     -------
-    slopes, bends : ndarray of shape (k, m)
-        With only one usable step, the slope is a forward difference and the bend is NaN. With
-        none, the slope is not finite either.
+    first, second : ndarray of shape (k, m)
+        With only one usable step, the first derivative is a forward difference and the second is
+        NaN. With none, neither is finite.
     """
-    first = rises[0] / steps[0, :, None]
+    forward = rises[0] / steps[0, :, None]
     if len(steps) == 1:
-        return first, np.broadcast_to(np.nan, first.shape)
-    second = rises[1] / steps[1, :, None]
-    bends = 2 * (first - second) / (steps[0] - steps[1])[:, None]
-    both = np.isfinite(bends)
-    either = np.where(np.isfinite(first), first, second)
-    slopes = np.where(both, first - bends * steps[0, :, None] / 2, either)
-    return slopes, np.where(both, bends, np.nan)
+        return forward, np.broadcast_to(np.nan, forward.shape)
+    backward = rises[1] / steps[1, :, None]
+    second = 2 * (forward - backward) / (steps[0] - steps[1])[:, None]
+    both = np.isfinite(second)
+    either = np.where(np.isfinite(forward), forward, backward)
+    first = np.where(both, forward - second * steps[0, :, None] / 2, either)
+    return first, np.where(both, second, np.nan)
 
 
 def jacobians(

@@ -1,142 +1,340 @@
-"""The selection for a sum of squares, which ends by measuring the parameters' errors."""
+"""The selections for a fit, which end by measuring the errors of its parameters."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import linalg
 
 from skde.engine._batch import Batch
+from skde.engine._checks import flag_or_none
 from skde.engine._population import Population
 from skde.engine._stop import Stop
+from skde.engine._warning import warn
 from skde.engine.persistence._plain import stored
-from skde.numerics import Floats, Indices
-from skde.numerics.differences import axis_probes, derivatives, inward_steps, opposite_steps
+from skde.numerics import Floats
+from skde.numerics._hessian import MeasuredHessian
+from skde.numerics._jacobian import MeasuredJacobian, StepTrial
 
 from ._repeating import Repeating
+from ._scalar import Selection
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-    from skde.engine import Run
+    from skde.engine import Box, Run
 
-_STEP = 1e-4  # of a variable's magnitude: long enough for six digits, and two-sided to make up
-_SAME_FIT = 1e-7  # the change in the sum of squares that leaves the covariance as it is
-_DEPENDENT = 1e-7  # a singular value of the scaled Jacobian that the differences cannot tell from 0
-_LARGEST_SHARE = 0.25  # of ``maxfev``, for the Jacobian
+MOST_LIKELIHOOD_VARIABLES = 200  # a pass over the Hessian then takes 40,000 points
+_LARGEST_SHARE = 0.25  # of ``maxfev``, to set aside for the measurement
+_ROUGH_COST = 30  # points for each parameter, if the first steps do not suit
+# A move leaves the covariance as it is, if it is within this share of each standard error and
+# changes the value by no more than that share.
+_SAME_PLACE, _SAME_VALUE = 0.01, 1e-6
+
+for _kept in (MeasuredHessian, MeasuredJacobian, StepTrial):
+    stored(_kept)
 
 
-@stored
+def read_fit(selection: Any, box: Box, absolute_sigma: Any, likelihood: Any) -> Any:
+    """Return the `selection`, or the one that these two arguments turn it into."""
+    if flag_or_none("absolute_sigma", absolute_sigma):
+        if not isinstance(selection, LeastSquares):
+            raise ValueError("absolute_sigma is about residuals, so it needs residuals=True")
+        selection.absolute_sigma = True
+    if not flag_or_none("likelihood", likelihood):
+        return selection
+    if type(selection) is not Repeating:
+        raise ValueError(
+            "with likelihood=True, func returns one number: minus the log-likelihood. It goes "
+            "with neither residuals nor several objectives"
+        )
+    if (count := np.count_nonzero(~box.integer)) > MOST_LIKELIHOOD_VARIABLES:
+        raise ValueError(
+            f"likelihood=True takes at most {MOST_LIKELIHOOD_VARIABLES} continuous variables, "
+            f"since their Hessian costs the square of that in evaluations; got {count}"
+        )
+    return Likelihood(**_search_state(selection))
+
+
+def warn_if_summed(residuals: int | None, variables: int) -> None:
+    """Catch a function that still returns its sum of squares, which would be squared again."""
+    if residuals == 1 < variables:
+        warn(
+            f"residuals=True, but there is only one number for {variables} variables. It will be "
+            "squared; if it is already a sum, return its terms, or leave out residuals=True"
+        )
+
+
 @dataclass(eq=False)
-class LeastSquares(Repeating):
-    """Takes the Jacobian of the residuals at the best point, when the search ends.
+class FitSelection(Repeating):
+    """Measures the covariance at the best point when the search ends, in rounds of probes.
 
     Attributes
     ----------
     fitted : Population or None
         That point, with its residuals.
     covariance : ndarray or None
-        Of the continuous search coordinates there.
+        Of the continuous search coordinates there, as far as it is known.
+    measurement : optional
+        The state of a measurement that wants more points.
     """
 
     fitted: Population | None = None
     covariance: Floats | None = None
+    measurement: Any = None
+
+    @property
+    def kind(self) -> str:
+        """What the value is: "residuals", "absolute residuals" or "likelihood"."""
+        raise NotImplementedError
+
+    def resumed(self, stored: Selection) -> Selection:
+        """A run may be resumed as another kind of fit. Only the covariance is measured anew."""
+        if getattr(stored, "kind", None) == self.kind:
+            return super().resumed(stored)
+        return dataclasses.replace(self, **_search_state(stored))
 
     def reserve(self, run: Run) -> int:
-        if run.terms.maxfev == math.inf or self.noisy or self._is_current(run):
+        maxfev = run.terms.maxfev
+        if maxfev == math.inf or self.noisy:
             return super().reserve(run)
-        return min(1 + 2 * len(self._columns(run)), int(run.terms.maxfev) - 1)
+        return int(min(self._cost(_count(run), int(_LARGEST_SHARE * maxfev)), maxfev - 1))
 
     def propose(self, run: Run, reason: Stop | None) -> Batch | None:
-        if reason is None or run.tickets.out or not self._needs_jacobian(run, reason):
+        points = None if reason is None or run.tickets.out else self._wanted(run, reason)
+        if points is None:
             return super().propose(run, reason)
+        if not self._is_current(run):
+            self.measurement = None
         self.purpose = "jacobian"
-        points = self._probes(run)[0]
-        return Batch(
-            points if len(points) <= run.terms.maxfev - run.npoints else points[:1], probe=True
-        )
+        return Batch(points, probe=True)
 
     def update(self, run: Run, evaluated: Population) -> None:
         if self.purpose != "jacobian":
             super().update(run, evaluated)
             return
-        self.fitted, self.covariance = evaluated[0], None
-        self.fitted.scores[:] = run.best.scores
-        table = evaluated.outputs.get("residuals")
-        if table is not None and len(table) > 1 and np.isfinite(table[0]).all():
-            table[1:] -= table[0]
-            steps = self._probes(run)[1]
-            slopes = derivatives(steps, table[1:].reshape(*steps.shape, -1))[0]
-            self.covariance = _covariance(slopes, float(table[0] @ table[0]))
+        measurement, probes, self.covariance = self.measurement, evaluated, None
+        if measurement is None:
+            self.fitted, probes = evaluated[0], evaluated[1:]
+            self.fitted.scores[:] = run.best.scores
+            measurement = self._begin(run, evaluated.points[0]) if len(probes) else None
+        if measurement is not None:
+            self.covariance = self._measure(run, measurement, evaluated)
+        self.measurement = None if self.covariance is None or measurement.done else measurement
+        # The derivatives hold over the probes' own reach, so also at a probe that is better.
+        if len(probes) and self.note(run, probes):
+            self.fitted = run.best.copy()
 
     def conclude(self, run: Run, reason: Stop) -> Stop | None:
-        return None if self._needs_jacobian(run, reason) else super().conclude(run, reason)
+        return super().conclude(run, reason) if self._wanted(run, reason) is None else None
 
     def describe(self, run: Run, result: OptimizeResult) -> None:
         super().describe(run, result)
-        box, current = run.box, self._is_current(run)
-        known = run.best if "residuals" in run.best.outputs or not current else self.fitted
-        table = None if known is None else known.outputs.get("residuals")
-        result.residuals = None if table is None else table[0].copy()
-        result.covariance = np.full((len(box.bounds),) * 2, math.nan)
-        if not current or self.covariance is None:
+        box = run.box
+        moving, x = np.flatnonzero(box.free)[~box.integer], box.decode(run.best.points)[0]
+        bounds = np.column_stack([x, x])
+        bounds[moving] = box.bounds[moving]
+        result.fit = {
+            "kind": self.kind,
+            "bounds": bounds,
+            "log_scale": box.log_scale.copy(),
+            "periodic": box.declared.periodic.copy(),
+        }
+        result.covariance = np.full((len(x), len(x)), math.nan)
+        if self.covariance is None or not self._is_current(run):
             return
-        moving = np.flatnonzero(box.free)[~box.integer]
-        chain = np.where(box.log_scale, result.x, 1.0)[moving]
+        chain = np.where(box.log_scale, x, 1.0)[moving]
         result.covariance[:] = 0.0
         result.covariance[np.ix_(moving, moving)] = self.covariance * np.outer(chain, chain)
-        if len(loose := np.flatnonzero(result.covariance.diagonal() == math.inf)):
-            names = ", ".join(f"x[{index}]" for index in loose)
-            result.message = f"{result.message.rstrip('.')}. The data do not identify {names}."
+        labels = np.array(box.labels)[~box.integer]
+        for remark in self._remarks(labels, self.covariance.diagonal()):
+            result.message = f"{result.message.rstrip('.')}. {remark}."
 
-    def _needs_jacobian(self, run: Run, reason: Stop) -> bool:
-        usable = run.best.scores[0] < complex(0, math.inf) and run.npoints < run.terms.maxfev
-        settled = self._due(run, reason) is None and not self._is_current(run)
-        return bool(usable and settled)
+    def _remarks(self, labels: np.ndarray, variances: Floats) -> list[str]:
+        remarks = []
+        if names := ", ".join(labels[variances == math.inf]):
+            remarks.append(f"The data do not identify {names}")
+        if names := ", ".join(labels[np.isnan(variances)]):
+            cause = "the function is rough, flat or undefined near x, or x is no minimum"
+            cause = cause if self.measurement is None else "too few evaluations were left"
+            remarks.append(f"No error could be measured for {names}: {cause}")
+        return remarks
 
+    def _cost(self, count: int, most: int) -> int:
+        """Return the points to set aside for `count` parameters, given the `most` there are."""
+        raise NotImplementedError
+
+    def _begin(self, run: Run, point: Floats) -> Any:
+        """Return a measurement at the point."""
+        raise NotImplementedError
+
+    def _measure(self, run: Run, measurement: Any, evaluated: Population) -> Floats | None:
+        """Give the measurement its results, and return the covariance so far."""
+        raise NotImplementedError
+
+    def _wanted(self, run: Run, reason: Stop) -> Floats | None:
+        """Return the next probes of a search that has ended, if it needs and can afford any."""
+        room, best = run.terms.maxfev - run.npoints, run.best
+        usable = complex(0, -math.inf) < best.scores[0] < complex(0, math.inf)
+        if not usable or room < 1 or self._is_measured(run) or self._due(run, reason) is not None:
+            return None
+        if self._is_current(run):
+            assert self.fitted is not None
+            points = _in_full(run, self.fitted.points[0], self.measurement.points())
+            return points if len(points) <= room else None
+        if _count(run) and not self.noisy:
+            points = _in_full(run, best.points[0], self._begin(run, best.points[0]).points())
+            if len(points) <= room:
+                return points
+        return best.points.copy() if run.terms.residuals else None
+
+    def _is_measured(self, run: Run) -> bool:
+        return self.measurement is None and self._is_current(run)
+
+    @np.errstate(invalid="ignore")
     def _is_current(self, run: Run) -> bool:
-        """A polish may follow the Jacobian, and move the point by too little to matter."""
+        """A polish may follow the measurement, and move the point by too little to matter."""
         fitted, best = self.fitted, run.best
         if fitted is None or (fitted.points == best.points).all():
             return fitted is not None
-        change = abs(fitted.values[0] - best.values[0])
-        near = np.abs(fitted.points - best.points) <= _STEP * run.box.magnitude(best.points[0])
-        level = change <= _SAME_FIT * best.values[0]
-        return bool("residuals" in best.outputs and near.all() and level)
-
-    def _columns(self, run: Run) -> Indices:
-        """Return the coordinates to take differences in: none under noise, or on a tiny budget."""
-        columns = (~run.box.integer).nonzero()[0]
-        affordable = 2 * len(columns) + 1 <= _LARGEST_SHARE * run.terms.maxfev
-        return columns if affordable and not self.noisy else columns[:0]
-
-    def _probes(self, run: Run) -> tuple[Floats, Floats]:
-        """Return the best point and its neighbours, and their steps."""
-        box, point = run.box, run.best.points[0]
-        columns = self._columns(run)
-        steps = inward_steps(point, _STEP * box.magnitude(point), box.lower, box.upper)
-        steps = np.array([steps, opposite_steps(point, steps, box.lower, box.upper)])[:, columns]
-        probes = axis_probes(point, np.tile(columns, 2), steps.ravel())
-        return box.clip(np.vstack([point, probes])), steps
+        if self.covariance is None or (run.terms.residuals and "residuals" not in best.outputs):
+            return False
+        reach = np.zeros(run.box.dimension)
+        reach[~run.box.integer] = _SAME_PLACE * np.sqrt(self.covariance.diagonal())
+        moved = np.abs(run.box.snap(fitted.points) - run.box.snap(best.points)) > reach
+        level = _SAME_VALUE * best.values[0] if run.terms.residuals else _SAME_PLACE**2
+        return bool(abs(fitted.values[0] - best.values[0]) <= level and not moved.any())
 
 
-def _covariance(slopes: Floats, squares: float) -> Floats:
-    """Return ``inv(J'J) s**2``, with inf for the parameters that the residuals leave open."""
-    count, terms = slopes.shape
-    if terms <= count:
-        return np.full((count, count), math.inf)
-    slopes[~np.isfinite(slopes).all(axis=1)] = 0.0
-    largest = np.abs(slopes).max(axis=1)
-    scales = np.where(largest > 0, largest, 1.0)
-    slopes /= scales[:, None]
-    triangle = linalg.qr(slopes.T, overwrite_a=True, mode="raw", check_finite=False)[1]
-    _, singular, axes = linalg.svd(triangle)
-    firm = singular > _DEPENDENT * singular[0]
-    roots = axes[firm] / singular[firm, None] / scales
-    covariance = roots.T @ roots * (squares / (terms - count))
-    loose = np.linalg.norm(axes[~firm], axis=0) > 1e-3
-    covariance[loose], covariance[:, loose] = math.inf, math.inf
-    return np.asarray(covariance)
+@stored
+@dataclass(eq=False)
+class LeastSquares(FitSelection):
+    """The value is a sum of squares, and the covariance comes from the Jacobian of its terms.
+
+    Attributes
+    ----------
+    smooth : bool or None
+        Whether one round of probes is enough. Under ``maxfev`` a trial half way finds that out, so
+        that no more is set aside than the measurement needs.
+    degrees_of_freedom : int or None
+        The residuals, less the parameters that they identify.
+    """
+
+    absolute_sigma: bool = False
+    smooth: bool | None = None
+    degrees_of_freedom: int | None = None
+
+    @property
+    def kind(self) -> str:
+        return "absolute residuals" if self.absolute_sigma else "residuals"
+
+    def propose(self, run: Run, reason: Stop | None) -> Batch | None:
+        batch, maxfev = super().propose(run, reason), run.terms.maxfev
+        if batch is not None or reason is not None or self.smooth is not None or self.noisy:
+            return batch
+        room, first = maxfev - run.npoints - run.tickets.out, 1 + 2 * _count(run)
+        due = 1 < 3 * first <= _LARGEST_SHARE * maxfev <= room <= maxfev / 2 < math.inf
+        if not (due and _count(run) and run.best.scores[0] < complex(0, math.inf)):
+            return None
+        self.purpose, point = "trial", run.best.points[0]
+        return Batch(_in_full(run, point, self._begin(run, point).points()), probe=True)
+
+    def update(self, run: Run, evaluated: Population) -> None:
+        if self.purpose != "trial":
+            super().update(run, evaluated)
+            return
+        trial = self._begin(run, evaluated.points[0])
+        trial.add(evaluated.points[:, ~run.box.integer], _residuals(evaluated, 1))
+        self.smooth = trial.done
+        self.note(run, evaluated[1:])
+
+    def describe(self, run: Run, result: OptimizeResult) -> None:
+        super().describe(run, result)
+        stale = "residuals" in run.best.outputs or not self._is_current(run)
+        known = run.best if stale or self.fitted is None else self.fitted
+        table = known.outputs.get("residuals")
+        result.residuals = None if table is None else table[0].copy()
+        freedom = self.degrees_of_freedom
+        if freedom is None and table is not None:
+            freedom = table.shape[1] - _count(run)
+        result.fit["degrees_of_freedom"] = freedom
+
+    def _remarks(self, labels: np.ndarray, variances: Floats) -> list[str]:
+        if self.degrees_of_freedom == 0 and not self.absolute_sigma:
+            return ["There are too few residuals to estimate errors from their scatter"]
+        return super()._remarks(labels, variances)
+
+    def _cost(self, count: int, most: int) -> int:
+        if self.smooth is False:
+            return min(_ROUGH_COST * count, most)
+        return 1 + 2 * count if 1 + 2 * count <= most else 1  # one point gives the residuals
+
+    def _begin(self, run: Run, point: Floats) -> MeasuredJacobian:
+        return MeasuredJacobian.at(*_continuous(run, point))
+
+    def _measure(self, run: Run, measurement: Any, evaluated: Population) -> Floats | None:
+        table = _residuals(evaluated, len(measurement.residuals) or 1)
+        measurement.add(evaluated.points[:, ~run.box.integer], table)
+        residuals, (covariance, rank) = measurement.residuals, measurement.covariance()
+        if not np.isfinite(residuals).all():
+            return None
+        count, sizes = len(residuals), np.abs(measurement.slopes).sum(axis=0) + np.abs(residuals)
+        if count % 2 == 0 and sizes[count // 2 :].max() <= 1e-14 * sizes[: count // 2].min():
+            count //= 2  # the imaginary parts of residuals that are complex only in type
+        self.degrees_of_freedom = freedom = max(count - rank, 0)
+        if self.absolute_sigma:
+            return np.asarray(covariance)
+        if not freedom:
+            return np.full_like(covariance, math.inf)
+        variance = residuals @ residuals / freedom
+        return np.where(np.isfinite(covariance), covariance * variance, covariance)
+
+
+@stored
+@dataclass(eq=False)
+class Likelihood(FitSelection):
+    """The value is minus a log-likelihood, and the covariance is the inverse of its Hessian."""
+
+    @property
+    def kind(self) -> str:
+        return "likelihood"
+
+    def _cost(self, count: int, most: int) -> int:
+        cost = MeasuredHessian.usual_cost(count)
+        return cost if count and cost <= 2 * most else 0
+
+    def _begin(self, run: Run, point: Floats) -> MeasuredHessian:
+        return MeasuredHessian.at(*_continuous(run, point))
+
+    def _measure(self, run: Run, measurement: Any, evaluated: Population) -> Floats | None:
+        measurement.add(evaluated.values)
+        return np.asarray(measurement.covariance())
+
+
+def _search_state(selection: Selection) -> dict[str, Any]:
+    return {field.name: getattr(selection, field.name) for field in dataclasses.fields(Repeating)}
+
+
+def _count(run: Run) -> int:
+    return int(np.count_nonzero(~run.box.integer))
+
+
+def _continuous(run: Run, point: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the point and its limits, in the coordinates that have derivatives."""
+    moving = ~run.box.integer
+    return point[moving], run.box.lower[moving], run.box.upper[moving]
+
+
+def _in_full(run: Run, point: Floats, probes: Floats) -> Floats:
+    points = np.tile(point, (len(probes), 1))
+    points[:, ~run.box.integer] = probes
+    return points
+
+
+def _residuals(evaluated: Population, count: int) -> Floats:
+    """Return the table of residuals, which a batch lacks if every point of it failed."""
+    table = evaluated.outputs.get("residuals")
+    return np.full((len(evaluated), count), math.nan) if table is None else table

@@ -1,0 +1,184 @@
+"""The covariance of a maximum-likelihood fit: the inverse Hessian of minus the log-likelihood.
+
+The function rises by one half at one standard error, which gives every step a natural length
+whatever the units and the bounds are. The measurement has three stages:
+
+1. Along each axis, find the distance over which the function curves by a tenth.
+2. Estimate the noise in its values along a short line. That sets the shortest usable step.
+3. Take central second differences, along the principal axes of the covariance so far. There the
+   Hessian is near the identity, so that even strongly correlated parameters lose no digits. Repeat
+   with other steps until two passes agree.
+
+For n parameters a pass takes ``n * (n + 1) + 1`` points, and most functions need two. A parameter
+whose variance does not settle gets none: the function is then flat, rough or no minimum there.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import Floats, Indices
+from ._jacobian import LONGEST_STEP, first_steps, marked
+from .differences import axis_probes, derivatives, inward_steps, opposite_steps
+from .roughness import NODES, roughness
+
+_CURVING, _CURVING_FACTOR = 0.1, 10  # the second difference wanted along an axis, and its leeway
+_MOST_AXIS_ROUNDS, _MOST_PASSES = 16, 8
+_FIRST_SIZE, _LINE_LENGTH = 0.03, 0.5  # in standard errors
+_SIGNAL_TO_NOISE = 1000  # wanted of a second difference
+_MOST_NOISE = 0.01  # with more, even steps of a whole standard error show too little
+_AGREEMENT = 0.02  # between two passes' variances
+
+
+@dataclass(eq=False)
+class MeasuredHessian:
+    """Asks for `points` around `centre` and takes their values, until it is `done`.
+
+    Attributes
+    ----------
+    steps, columns : ndarray
+        The step along each axis, and the axes whose step is not settled.
+    curvatures : ndarray
+        The second derivative along each axis; 0 where the value never changed.
+    frame : ndarray or None
+        Each row is a direction, about one standard error long. None until the noise is known.
+    size, least_size : float
+        The next pass's steps as a multiple of those rows, and the least that the noise allows.
+    passes : list of ndarray
+        The covariance from each of the last two passes.
+    """
+
+    centre: Floats
+    lower: Floats
+    upper: Floats
+    steps: Floats
+    columns: Indices
+    curvatures: Floats
+    passes: list[Floats]
+    value: float = math.nan
+    frame: Floats | None = None
+    size: float = _FIRST_SIZE
+    least_size: float = 0.0
+    rounds: int = 0
+    done: bool = False
+
+    @classmethod
+    def at(cls, centre: Floats, lower: Floats, upper: Floats) -> MeasuredHessian:
+        steps, count = first_steps(centre, lower, upper, 1e-3), len(centre)
+        return cls(centre, lower, upper, steps, np.arange(count), np.zeros(count), [])
+
+    @staticmethod
+    def usual_cost(count: int) -> int:
+        """Return the points for four rounds along the axes, the line and three passes."""
+        return 1 + 8 * count + len(NODES) + 3 * (count * (count + 1) + 1)
+
+    @np.errstate(divide="ignore")
+    def points(self) -> Floats:
+        """Return the next round. The first begins with the centre."""
+        if len(self.columns):
+            offsets = self._axis_offsets()
+            points = axis_probes(self.centre, np.tile(self.columns, 2), offsets.ravel())
+            points = points if self.rounds else np.vstack([self.centre, points])
+        elif self.frame is None:
+            # Unequal shares keep the line out of a valley that follows a diagonal.
+            shares = np.linspace(1, 2, len(self.centre)) / math.sqrt(2 * len(self.centre))
+            lengths = np.fmin(_LINE_LENGTH * shares / np.sqrt(self.curvatures), 2 * self.steps)
+            line = inward_steps(self.centre, lengths, self.lower, self.upper)
+            points = self.centre + np.outer(NODES[1:] / NODES[-1], line)
+        else:
+            rows = self._pass_steps()
+            first, second = np.triu_indices(len(rows), 1)
+            offsets = np.vstack([rows, rows[first] + rows[second]])
+            reach = np.abs(offsets).max(axis=0)
+            middle = np.clip(self.centre, self.lower + reach, self.upper - reach)
+            points = np.vstack([middle, middle + offsets, middle - offsets])
+        return np.clip(points, self.lower, self.upper)
+
+    @np.errstate(all="ignore")
+    def add(self, values: Floats) -> None:
+        """Take the values at the `points`; they are not finite where an evaluation failed."""
+        if len(self.columns):
+            self._add_axes(values)
+        elif self.frame is None:
+            self._add_line(values)
+        else:
+            self._add_pass(values)
+
+    @np.errstate(all="ignore")
+    def covariance(self) -> Floats:
+        """Return the inverse Hessian. See `marked` for inf and NaN."""
+        count = len(self.centre)
+        unidentified = (self.curvatures == 0) & (not len(self.columns))
+        earlier, latest = ([np.full((count, count), math.nan)] * 2 + self.passes)[-2:]
+        settled = np.abs(earlier.diagonal() / latest.diagonal() - 1) <= _AGREEMENT
+        return marked(latest.copy(), unidentified, ~settled)
+
+    def _longest(self) -> Floats:
+        longest = LONGEST_STEP * np.maximum(np.abs(self.centre), 1)
+        return np.minimum((self.upper - self.lower) / 8, longest)
+
+    def _axis_offsets(self) -> Floats:
+        steps = inward_steps(self.centre, self.steps, self.lower, self.upper)
+        offsets = np.array([steps, opposite_steps(self.centre, steps, self.lower, self.upper)])
+        return offsets[:, self.columns]
+
+    def _add_axes(self, values: Floats) -> None:
+        if not self.rounds:
+            self.value, values = float(values[0]), values[1:]
+        columns, rises = self.columns, (values - self.value).reshape(2, -1)
+        steps, longest = self.steps[columns], self._longest()[columns]
+        second = np.abs(derivatives(self._axis_offsets(), rises[..., None])[1][:, 0])
+        self.curvatures[columns] = np.where(rises.any(axis=0), np.maximum(second, 1e-300), 0.0)
+        shortfall = _CURVING / (second * steps**2)
+        factors = np.where(np.isnan(second), 1 / 30, np.clip(np.sqrt(shortfall), 1e-3, 1e3))
+        # A parameter may be near 0 by chance, and then its size is no guide.
+        least = np.where(rises.any(axis=0), 0.0, 1e-6 * np.minimum(longest, 1))
+        settled = (shortfall > 1 / _CURVING_FACTOR) & (
+            (shortfall < _CURVING_FACTOR) | (steps >= longest)
+        )
+        self.steps[columns] = np.where(settled, steps, np.clip(steps * factors, least, longest))
+        self.columns, self.rounds = columns[~settled], self.rounds + 1
+        if self.rounds == _MOST_AXIS_ROUNDS:
+            self.columns = columns[:0]
+        usable = np.isfinite(self.curvatures).all() and self.curvatures.any()
+        self.done = not (len(self.columns) or usable)
+
+    def _add_line(self, values: Floats) -> None:
+        noise = float(roughness(np.append(self.value, values)[:, None])[0][0])
+        # A line that ran into failures shows no noise; the passes must still agree.
+        self.least_size = min(math.sqrt(_SIGNAL_TO_NOISE * np.nan_to_num(noise)), 1.0)
+        self.size, self.rounds = max(_FIRST_SIZE, self.least_size), 0
+        self.frame = np.diag(1 / np.sqrt(self.curvatures))[self.curvatures > 0]
+        self.done = noise > _MOST_NOISE
+
+    def _pass_steps(self) -> Floats:
+        assert self.frame is not None
+        excess = (self.size * np.abs(self.frame) / self._longest()).max(axis=1, keepdims=True)
+        return self.size * self.frame / np.maximum(excess, 1.0)
+
+    def _add_pass(self, values: Floats) -> None:
+        rows, self.rounds = self._pass_steps(), self.rounds + 1
+        sums = (values[1:] - values[0]).reshape(2, -1).sum(axis=0)
+        if np.isfinite(sums).all():
+            first, second = np.triu_indices(len(rows), 1)
+            hessian = np.diag(sums[: len(rows)])
+            hessian[second, first] = (sums[len(rows) :] - sums[first] - sums[second]) / 2
+            curvatures, axes = np.linalg.eigh(hessian, UPLO="L")
+            # No direction grows more than a thousandfold in one pass.
+            lengths = 1 / np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * self.size**2))
+            self.frame = lengths[:, None] * axes.T @ rows
+            roots = axes.T @ rows / np.sqrt(np.abs(curvatures) + 1e-200)[:, None]
+            covariance, concave = roots.T @ roots, (roots[curvatures <= 0] ** 2).sum(axis=0)
+            unknown = np.flatnonzero(concave > _AGREEMENT * covariance.diagonal())
+            covariance[unknown, unknown] = math.nan
+            self.passes = [*self.passes[-1:], covariance]
+            # The next pass must have other steps, or it would repeat this one's errors.
+            at_least = self.least_size * (0.7 if self.size >= self.least_size else 1.0)
+            self.size = max(self.size / 3, at_least)
+        else:
+            self.size /= 5
+            self.least_size = min(self.least_size, self.size)
+        self.done = self.rounds == _MOST_PASSES or not np.isnan(self.covariance().diagonal()).any()
