@@ -243,7 +243,7 @@ class MeasuredJacobian:
 
 
 def first_steps(centre: Floats, lower: Floats, upper: Floats, share: float) -> Floats:
-    """Return a `share` of each parameter's size. The bounds only limit it, however wide they are."""
+    """Return a `share` of each parameter's size. Wide bounds have no say in it."""
     sizes = np.minimum(np.where(np.abs(centre) > 1e-200, np.abs(centre), 1.0), upper - lower)
     return np.maximum(share * sizes, _SHORTEST_STEP * np.abs(centre))
 
