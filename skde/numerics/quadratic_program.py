@@ -1,6 +1,12 @@
 """Convex quadratic programs, by way of non-negative least squares.
 
-The method is that of Lawson and Hanson, Solving Least Squares Problems, chapter 23.
+A change of variables by the Hessian's Cholesky factor turns a program into the search for the
+shortest vector that meets linear limits. The dual of that is a non-negative least-squares problem,
+which SciPy's ``nnls`` solves. Time and memory are linear in the number of limits.
+
+References
+----------
+Lawson and Hanson, Solving Least Squares Problems (1974), chapter 23.
 """
 
 from typing import NamedTuple
@@ -9,9 +15,12 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from skde.numerics import Floats
+from skde.numerics import Floats, Mask
 
 __all__ = ["LinearLimits", "least_distance", "least_excess", "minimize_quadratic"]
+
+_MOST_ROUNDS = 20  # of guessing which limits are active
+_STEP_PRICE = 1e-4  # of a step's squared length, beside the squared distances to broken limits
 
 
 class LinearLimits(NamedTuple):
@@ -87,16 +96,96 @@ def least_excess(limits: LinearLimits) -> Floats | None:
         None if the numbers are unusable.
     """
     matrix, least, most, down, up = limits
-    count = len(down)
-    solution = minimize_quadratic(np.eye(count), np.zeros(count), limits)
-    if solution is None:  # give each broken row a slack, at a far higher price than the step's
-        rows = (least > 0) | (most < 0)
-        slacks = np.diag(np.linalg.norm(matrix, axis=1).clip(min=1e-300))[:, rows]
-        ends = np.full(slacks.shape[1], np.inf)
-        elastic = np.hstack([matrix, slacks]), least, most, np.r_[down, -ends], np.r_[up, ends]
-        prices = np.r_[np.full(count, 1e-4), np.ones(len(ends))]
-        solution = minimize_quadratic(np.diag(prices), 0 * prices, LinearLimits(*elastic))
-    return None if solution is None else solution[0][:count]
+    identity, step = np.eye(len(down)), np.zeros(len(down))
+    if (solution := minimize_quadratic(identity, step, limits)) is not None:
+        return solution[0]
+    # The rows that hold now must still hold. For the others, the sum of squared distances is
+    # piecewise quadratic, and each round minimizes the piece that the step lies in.
+    soft = (least > 0) | (most < 0)
+    firm = LinearLimits(matrix[~soft], least[~soft], most[~soft], down, up)
+    norms = np.linalg.norm(matrix[soft], axis=1).clip(min=1e-300)
+    rows, low, high = matrix[soft] / norms[:, None], least[soft] / norms, most[soft] / norms
+    low, high = (np.where(rows.any(axis=1), end, 0.0) for end in (low, high))  # beyond any help
+
+    def excess(step: Floats) -> Floats:
+        reached = rows @ step
+        return np.asarray(reached - np.clip(reached, low, high))
+
+    def cost(step: Floats) -> float:
+        return float(_STEP_PRICE * step @ step + np.square(excess(step)).sum())
+
+    for turn in range(_MOST_ROUNDS):
+        broken = (distances := excess(step)) != 0
+        hessian = rows[broken].T @ rows[broken] + _STEP_PRICE * identity
+        gradient = (distances - rows @ step)[broken] @ rows[broken]
+        if (solution := minimize_quadratic(hessian, gradient, firm)) is None:
+            return step if turn else None
+        if np.array_equal(np.sign(excess(solution[0])), np.sign(distances)):
+            return solution[0]
+        shares = 0.5 ** np.arange(12)[:, None]
+        step = np.clip(min(step + shares * (solution[0] - step), key=cost), down, up)
+    return step
+
+
+def least_change(
+    matrix: Floats, least: Floats, most: Floats, down: Floats, up: Floats
+) -> Floats | None:
+    """Return the shortest step within `LinearLimits` of these parts, or None if there is none."""
+    identity = np.eye(matrix.shape[1])
+    normals = np.vstack([matrix, -matrix, identity, -identity])
+    solution = least_distance(normals, np.concatenate([least, -most, down, -up]))
+    return None if solution is None else solution[0]
+
+
+@np.errstate(all="ignore")
+def short_steps(matrix: Floats, least: Floats, most: Floats, down: Floats, up: Floats) -> Floats:
+    """As `least_change` for a stack of problems, but only nearly shortest, and best effort.
+
+    All are solved at once by holding whatever is broken at its limit. Those for which that fails
+    get the exact method.
+    """
+    goals = np.clip(0.0, least, most)
+    held, pinned = (goals != 0) | (least == most), np.zeros(down.shape, bool)
+    steps: Floats = np.zeros(down.shape)
+    for _ in range(_MOST_ROUNDS):
+        steps = _meet(matrix, goals, held, np.where(pinned, steps, 0.0), pinned)
+        outside = (steps < down) | (steps > up)
+        steps = np.clip(steps, down, up)
+        change = np.einsum("pmc,pc->pm", matrix, steps)
+        broken = ~held & ((change < least) | (change > most)) & ~outside.any(1, keepdims=True)
+        if not (outside.any() or broken.any()):
+            break
+        goals = np.where(broken, np.clip(change, least, most), goals)
+        held, pinned = held | broken, pinned | outside
+    norms = np.linalg.norm(matrix, axis=2)
+    before, after = (
+        np.where(norms > 0, np.abs(np.clip(reached, least, most) - reached) / norms, 0).max(axis=1)
+        for reached in (0.0, change)
+    )
+    for row in np.flatnonzero(~(after <= 1e-3 * before)):
+        step = least_change(matrix[row], least[row], most[row], down[row], up[row])
+        if step is not None:
+            steps[row] = step
+    return np.nan_to_num(steps)
+
+
+def _meet(matrix: Floats, goals: Floats, held: Mask, fixed: Floats, pinned: Mask) -> Floats:
+    """Return `fixed` plus the shortest step, in coordinates not pinned, to the held goals."""
+    used = held.any(axis=0)
+    matrix, held = matrix[:, used], held[:, used]
+    needed = goals[:, used] - np.einsum("pmc,pc->pm", matrix, fixed)
+    matrix = matrix * ~pinned[:, None, :]
+    norms = np.linalg.norm(matrix, axis=2)
+    scales = np.where(held & (norms > 0), 1 / norms, 0.0)
+    unit = matrix * scales[:, :, None]
+    goals = np.clip(needed * scales, -1e3, 1e3)[:, :, None]
+    if unit.shape[1] > unit.shape[2]:  # more limits than variables, so keep the smaller factor
+        basis, unit = np.linalg.qr(unit)
+        goals = basis.transpose(0, 2, 1) @ goals
+    gram = unit @ unit.transpose(0, 2, 1)
+    ridge = 1e-13 * gram.max(axis=(1, 2), initial=1.0, keepdims=True) * np.eye(unit.shape[1])
+    weights = np.linalg.solve(gram + ridge, goals)
+    return np.asarray(fixed + (weights.transpose(0, 2, 1) @ unit)[:, 0])
 
 
 def _settle(step: Floats, multipliers: Floats, limits: LinearLimits) -> Floats:

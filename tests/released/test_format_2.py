@@ -22,9 +22,7 @@ MET_AGAIN = {"integers": 10}
 NOISY = ("noisy", "noise-found")
 
 
-@pytest.fixture(
-    params=["readable", pytest.param("outdated", marks=pytest.mark.xfail(strict=False))]
-)
+@pytest.fixture(params=["readable", "outdated"])
 def inner_state(request, monkeypatch):
     """The samples must also open once the strategies keep another inner state."""
     if request.param == "outdated":

@@ -1,12 +1,14 @@
 """Objectives that give another value each time."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
-from scipy.optimize import rosen
+from scipy.optimize import NonlinearConstraint, rosen
 from scipy.stats import poisson
 from support.solver import FAMILIES, Watched, bowl, box
 
-from skde import Optimizer, differential_evolution
+from skde import Optimizer, differential_evolution, pareto_front
 
 
 def noisy_bowl(seed, outliers=0.0):
@@ -101,3 +103,73 @@ def test_a_saved_optimizer_goes_on_alike_under_noise(path):
         return *optimizer.result.x, optimizer.result.fun, optimizer.result.fun_se
 
     assert run(True) == run(False)
+
+
+@pytest.mark.parametrize("shift", [0, -0.5])
+def test_earlier_results_that_are_rounded_or_out_of_date_are_no_noise(shift):
+    points = np.random.default_rng(0).uniform(-5, 5, (200, 4))
+    earlier = points.round(4), bowl(points.T) + shift
+    result = differential_evolution(bowl, box(4), evaluated=earlier, maxfev=300, rng=0)
+    assert result.fun_se == 0
+    assert result.fun < 1e-12
+
+
+def test_a_rounded_result_that_is_offered_later_is_no_noise():
+    optimizer = Optimizer(box(2), "jade", population_size=8, rng=0)
+    while not optimizer.done:
+        optimizer.tell(bowl(optimizer.ask().T))
+        if optimizer.generation == 3:
+            optimizer.offer([[1.0001, 1]], [0.0])
+    assert optimizer.result.fun_se == 0
+
+
+def test_noise_is_still_found_beside_earlier_results():
+    points = np.random.default_rng(0).uniform(-5, 5, (20, 2))
+    earlier = points, bowl(points.T)
+    result = differential_evolution(noisy_bowl(0), box(2), evaluated=earlier, maxfev=300, rng=0)
+    assert "Noise was found" in result.message
+
+
+@pytest.mark.parametrize("form", ["returned", "function", "clipped"])
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_in_a_constraint_is_found_and_averaged(form, seed):
+    rng, least = np.random.default_rng(seed), 0 if form == "clipped" else -np.inf
+
+    def excess(x):
+        return max(least, x.sum() + rng.normal(0, 0.1))
+
+    if form == "function":
+        func, constraints = bowl, NonlinearConstraint(excess, -np.inf, 0)
+    else:
+        func, constraints = lambda x: (bowl(x), [excess(x)]), "returned"
+    result = differential_evolution(func, box(2), constraints=constraints, maxfev=1500, rng=seed)
+    assert result.fun_se != 0 or "Noise was found" in result.message or result.maxcv > 0
+    assert result.x.sum() < result.maxcv + 0.08
+
+
+def test_jitter_in_an_active_constraint_is_no_noise():
+    rng = np.random.default_rng(0)
+    result = differential_evolution(
+        lambda x: (bowl(x), [x.sum() + 1e-15 * rng.random()]), box(2), constraints="returned", rng=0
+    )
+    assert result.fun == pytest.approx(2) and "oise" not in result.message
+
+
+def test_counts_that_agree_at_the_first_repeat_are_repeated_again():
+    seen = Counter()
+
+    def count(x):
+        seen[x.tobytes()] += 1
+        return round(100 * bowl(x)) + (seen.total() > 100) * seen[x.tobytes()]
+
+    result = differential_evolution(count, box(8), strategy="jade", popsize=4, maxfev=400, rng=0)
+    assert "Noise was found" in result.message
+
+
+@pytest.mark.parametrize("spread", [0, 0.1])
+def test_a_front_says_whether_it_is_noisy(spread):
+    rng = np.random.default_rng(0)
+    front = pareto_front(
+        lambda x: (bowl(x), bowl(-x) + rng.normal(0, spread)), box(2), maxfev=200, rng=0
+    )
+    assert ("Noise was found" in front.message) == bool(spread)

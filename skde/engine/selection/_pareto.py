@@ -16,6 +16,7 @@ from skde.engine.persistence._plain import stored
 from skde.numerics import EPS, Floats, Mask, Scores
 from skde.numerics.fronts import MOST_EXACT, layered_ranks, scaled, thin, volume_gain
 
+from ._noise import NoiseCheck
 from ._scalar import Selection
 
 if TYPE_CHECKING:
@@ -35,12 +36,13 @@ _TOP = 0.5  # the best value that `layered_ranks` gives
 
 @stored
 @dataclass(eq=False)
-class ParetoSelection(Selection):
+class ParetoSelection(NoiseCheck):
     """Compares points by the "objectives" among their outputs.
 
     A point's value is its layer in non-dominated sorting, plus a fraction that is smaller the more
     it adds to that layer. It means something only within the set that was ranked. A point has
     failed unless all its objectives are finite. ``run.best`` is the front's best compromise.
+    Noise is reported, but not averaged.
 
     Attributes
     ----------
@@ -64,7 +66,7 @@ class ParetoSelection(Selection):
 
     def resumed(self, stored: Selection) -> Selection:
         assert isinstance(stored, ParetoSelection)
-        return replace(stored, size=self.size)
+        return replace(stored, size=self.size, declared=self.declared)
 
     def note(self, run: Run, evaluated: Population) -> bool:
         usable, best = _usable(evaluated), run.best
@@ -117,7 +119,8 @@ class ParetoSelection(Selection):
         return Stop.CONVERGED if self.settled else None
 
     def conclude(self, run: Run, reason: Stop) -> Stop | None:
-        return Stop.MAXITER if reason is Stop.CONVERGED and not self.settled else reason
+        unsettled = reason is Stop.CONVERGED and not self.settled
+        return super().conclude(run, Stop.MAXITER if unsettled else reason)
 
     def describe(self, run: Run, result: OptimizeResult) -> None:
         front = self._current()
@@ -133,6 +136,13 @@ class ParetoSelection(Selection):
         result.population = run.box.decode(members.points)
         result.population_energies = _values(members)
         del result["minima"], result.history["fun"]
+        if self.found:
+            result.success = False
+            if result.message.endswith((".", "early")):
+                result.message = (
+                    f"{result.message.rstrip('.')}. Noise was found, so the front holds lucky "
+                    "draws and fun flatters it. Average several runs inside the objective."
+                )
 
     def _current(self) -> Population | None:
         """Return the front with all that has arrived, and change nothing."""
@@ -153,7 +163,8 @@ class ParetoSelection(Selection):
 
 
 def read_selection(front_size: Any) -> ParetoSelection:
-    return ParetoSelection(size=whole_number("front_size", front_size, 1, MOST_FRONT_SIZE))
+    size = whole_number("front_size", front_size, 1, MOST_FRONT_SIZE)
+    return ParetoSelection(size=size, declared=None)
 
 
 def _check_count(count: int) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from skde.engine.persistence._plain import stored
@@ -23,9 +23,12 @@ class Selection:
     ----------
     varied : bool
         Two points have had different results, so there is something to select by.
+    has_foreign : bool
+        The search has been offered results from elsewhere, which may be rounded or out of date.
     """
 
     varied: bool = False
+    has_foreign: bool = field(default=False, kw_only=True)
 
     @property
     def noisy(self) -> bool:

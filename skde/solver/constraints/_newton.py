@@ -12,7 +12,7 @@ import numpy as np
 from skde.engine import Box
 from skde.numerics import EPS, Floats, Indices, Mask
 from skde.numerics.differences import axis_probes, derivatives, inward_steps
-from skde.numerics.projection import short_steps
+from skde.numerics.quadratic_program import short_steps
 
 from ._constraints import Constraints
 from ._slopes import RepairMemory, SlopeModel

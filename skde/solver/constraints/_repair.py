@@ -63,9 +63,9 @@ class Repair:
         broken = (violation > 0) & np.isfinite(values[rows]).all(axis=1)
         rows = rows[broken][violation[broken].argsort(kind="stable")]  # the cheapest come first
         components, dimension = max(1, values.shape[1]), self._box.dimension
-        side = max(components, dimension * bool(self._constraints.functions))
-        by_size = _MOST_NUMBERS // (side * max(side, dimension))
-        count = max(1, min(by_size, _MOST_PRODUCTS // (components**2 * dimension)))
+        numbers = dimension * max(components, dimension * bool(self._constraints.functions))
+        products = components * dimension * min(components, dimension)
+        count = max(1, min(_MOST_NUMBERS // numbers, _MOST_PRODUCTS // products))
         while size := int(min(len(rows), count, self.newton.affordable())):
             part, rows = rows[:size], rows[size:]
             points[part], values[part] = yield from self.newton.project(points[part], values[part])
