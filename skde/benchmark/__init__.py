@@ -8,9 +8,8 @@ from .problems._catalog import get_problem
 from .problems._problem import Problem
 from .reporting._front_plot import plot_front
 from .reporting._history_plots import plot_controls, plot_history
-from .reporting._plots import plot_boxes, plot_convergence, plot_targets
+from .reporting._plots import plot_boxes, plot_convergence, plot_targets, plot_workers
 from .reporting._report import report
-from .reporting._workers_plot import plot_workers
 from .results._results import Results
 from .running._compare import compare
 from .running._solver import Solver

@@ -23,6 +23,8 @@ Facts = dict[str, Any]
 _AFRESH = "to start afresh, give another path or delete the file"
 _MOST_NAMED = 5
 _EMPTY = {digest(None), digest(0), digest([])}
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = 120
 
 
 def differences(stored: Facts, current: Facts, optional: Container[str] = ()) -> list[str]:
@@ -47,7 +49,7 @@ def _difference(name: str, old: Any, new: Any) -> str:
         return _difference(f"{name}[{index}]", old[index], new[index])
     if any(isinstance(value, str) and value.startswith(PREFIX) for value in (old, new)):
         return f"{name} holds other data"
-    old, new = ("the default" if value is ... else reprlib.repr(value) for value in (old, new))
+    old, new = ("the default" if value is ... else _SHORT.repr(value) for value in (old, new))
     return f"{name} was {old} and is now {new}"
 
 

@@ -5,7 +5,7 @@ import sys
 import textwrap
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,8 @@ from skde.benchmark.papers._papers import PAPERS
 from skde.benchmark.papers._reproduce import reproduce
 from skde.benchmark.problems._catalog import plain_name, suites
 from skde.benchmark.reporting._drawing import grid, save
+from skde.benchmark.reporting._plots import plot_workers
 from skde.benchmark.reporting._report import report
-from skde.benchmark.reporting._workers_plot import plot_workers
 from skde.benchmark.results._results import Results
 from skde.benchmark.results._tables import Table, as_text, write_csv
 from skde.benchmark.running._compare import compare
@@ -29,19 +29,11 @@ from ._loading import USUAL_DIMENSION, read_problems, read_solvers
 
 _MOST_ROWS_SHOWN = 60
 _FEW_RUNS = 10
+_WRAPPER = textwrap.TextWrapper(100, " " * 2, " " * 6, break_on_hyphens=False)
 _PAPER_COLUMNS = [
     *("function", "name", "algorithm", "published_mean", "mean", "median", "shifted_mean"),
     *("verdict", "published_rank_sum", "rank_sum"),
 ]
-
-
-def _show_group(title: str, names: Iterable[str]) -> None:
-    text = f"{title}: {', '.join(names)}"
-    print(
-        textwrap.fill(
-            text, 100, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False
-        )
-    )
 
 
 def _list(arguments: Namespace) -> None:
@@ -60,7 +52,7 @@ def _list(arguments: Namespace) -> None:
                 for name, paper in PAPERS.items()
             }
         for title, names in groups.items():
-            _show_group(title, names)
+            print(_WRAPPER.fill(f"{title}: {', '.join(names)}"))
 
 
 def _compare(arguments: Namespace) -> None:

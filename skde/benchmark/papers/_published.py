@@ -12,7 +12,7 @@ import numpy as np
 from skde.benchmark.problems.suites._cec2005 import cec2005
 from skde.benchmark.results._tables import Table
 
-from ._cases import Case
+from ._papers import Case
 
 ROUNDING = 1.01  # a figure printed with three digits is within this factor of the true one
 

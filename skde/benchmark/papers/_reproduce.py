@@ -20,11 +20,9 @@ from skde.benchmark.running._job import Job
 from skde.benchmark.running._solver import Solver
 from skde.engine._checks import one_of, real_number, whole_number
 
-from ._cases import Case
-from ._papers import PAPERS, Algorithm, Paper
-from ._picture import draw_table
+from ._papers import PAPERS, Algorithm, Case, Paper
 from ._published import impossible
-from ._table import paper_table
+from ._table import draw_table, paper_table
 
 T = TypeVar("T")
 

@@ -28,6 +28,7 @@ class TuningTask:
 
 
 Task = Problem | TuningTask
+Builder = Callable[[int, int], Problem]  # takes the dimension and the instance
 
 
 def _classic(form: str, name: str, dimension: int, instance: int) -> Problem:
@@ -35,46 +36,32 @@ def _classic(form: str, name: str, dimension: int, instance: int) -> Problem:
     return classic(name, dimension, instance, shifted="shifted" in form, matrix=matrix)
 
 
-def _sized(build: Callable[[int], Problem]) -> Callable[[int, int], Problem]:
-    """For a problem that has no instances."""
-    return lambda dimension, instance: build(dimension)
+def _family(
+    pattern: str, keys: Iterable[Any], build: Callable[[Any, int, int], Problem]
+) -> dict[str, Builder]:
+    return {pattern.format(key): partial(build, key) for key in keys}
 
 
-def _fixed(build: Callable[[str], Problem], name: str) -> Callable[[int, int], Problem]:
-    """For a problem that has its own number of variables too."""
-    return lambda dimension, instance: build(name)
-
-
-def _peaks(count: int, dimension: int, instance: int) -> Problem:
-    return _fits.peaks(count, instance)
-
-
-_SUITES: dict[str, dict[str, Callable[[int, int], Problem]]] = {
+# A lambda drops what its problems do not take: the instance, and for some the dimension too.
+_SUITES = {
     **{
-        form.rstrip("_") or "classic": {
-            form + name: partial(_classic, form, name) for name in CLASSIC
-        }
+        form.rstrip("_") or "classic": _family(form + "{}", CLASSIC, partial(_classic, form))
         for form in _FORMS
     },
-    "cec2005": {
-        f"cec2005_f{number}": _sized(partial(_cec2005.cec2005, number))
-        for number in _cec2005.NUMBERS
-    },
+    "cec2005": _family("cec2005_f{}", _cec2005.NUMBERS, lambda n, d, _: _cec2005.cec2005(n, d)),
     **{
-        f"cec{year}": {f"cec{year}_f{n}": _sized(partial(_packaged.cec, year, n)) for n in numbers}
+        f"cec{year}": _family(f"cec{year}_f{{}}", numbers, partial(_packaged.cec, year))
         for year, numbers in _packaged.CEC_NUMBERS.items()
     },
-    "gtop": {name: _fixed(_packaged.gtop, name) for name in _packaged.MISSIONS},
-    "bbob": {f"bbob_f{n}": partial(_packaged.bbob, n) for n in _packaged.BBOB_NUMBERS},
-    "bbob_mixint": {
-        f"bbob_mixint_f{n}": partial(_packaged.mixed_integer, n) for n in _packaged.BBOB_NUMBERS
-    },
-    "constrained": {name: _fixed(CONSTRAINED.__getitem__, name) for name in CONSTRAINED},
-    "inequalities": {name: _fixed(CONSTRAINED.__getitem__, name) for name in INEQUALITIES},
-    "fits": {name: _fixed(_fits.nist, name) for name in _fits.NIST}
-    | {f"peaks{count}": partial(_peaks, count) for count in _fits.PEAK_COUNTS},
-    "fronts": {name: _sized(build) for name, build in _fronts.FRONTS.items()},
-    "bbob_pairs": {"bbob_f{}_f{}".format(*n): partial(_fronts.pair, n) for n in _fronts.PAIRS},
+    "gtop": _family("{}", _packaged.MISSIONS, lambda name, *_: _packaged.gtop(name)),
+    "bbob": _family("bbob_f{}", _packaged.BBOB_NUMBERS, _packaged.bbob),
+    "bbob_mixint": _family("bbob_mixint_f{}", _packaged.BBOB_NUMBERS, _packaged.mixed_integer),
+    "constrained": _family("{}", CONSTRAINED, lambda name, *_: CONSTRAINED[name]),
+    "inequalities": _family("{}", INEQUALITIES, lambda name, *_: CONSTRAINED[name]),
+    "fits": _family("{}", _fits.NIST, lambda name, *_: _fits.nist(name))
+    | _family("peaks{}", _fits.PEAK_COUNTS, lambda count, _, i: _fits.peaks(count, i)),
+    "fronts": _family("{}", _fronts.FRONTS, lambda name, d, _: _fronts.FRONTS[name](d)),
+    "bbob_pairs": _family("bbob_f{0[0]}_f{0[1]}", _fronts.PAIRS, _fronts.pair),
 }
 _BUILDERS = {name: build for suite in _SUITES.values() for name, build in suite.items()}
 # No default of skde may be tuned on these, or they would no longer be a fair test. Of the sixteen
@@ -95,10 +82,7 @@ def plain_name(name: str) -> str:
 
 def suites() -> dict[str, list[str]]:
     """Return the names of the problems in each suite."""
-    from skde.benchmark.tuning._tasks import (  # loads scikit-learn and Optuna
-        LIVE_TASKS,
-        TABLE_TASKS,
-    )
+    from skde.benchmark.tuning._tasks import LIVE_TASKS, TABLE_TASKS  # a slow import
 
     tuning = {"tuning_live": list(LIVE_TASKS), "tuning_tables": list(TABLE_TASKS)}
     return {name: list(suite) for name, suite in _SUITES.items()} | tuning

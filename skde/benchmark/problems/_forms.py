@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
-from ._outputs import outputs_at
-from ._problem import RETURNED, Array, Function, Problem
+from ._problem import RETURNED, Array, Function, Problem, outputs_at
 from ._spoiling import Spoiler, read_spoil, spoil_name
 
 

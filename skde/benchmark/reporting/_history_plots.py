@@ -9,14 +9,13 @@ from skde.benchmark.problems._problem import Array
 from skde.benchmark.results._results import Results
 
 from ._drawing import Axes, axes_or_new, literal
-from ._plots import POINTS, only_problem, quartiles_of
+from ._plots import POINTS, draw_quartiles, only_problem
 
 
 def _draw_controls(ax: Axes, evaluations: Array, factors: Array, rates: Array) -> Axes:
-    """`factors` and `rates` hold the three quartiles of F and CR."""
-    for index, (label, (low, middle, high)) in enumerate([("F", factors), ("CR", rates)]):
-        ax.plot(evaluations, middle, label=label, color=f"C{index}")
-        ax.fill_between(evaluations, low, high, color=f"C{index}", alpha=0.18, linewidth=0)
+    """`factors` and `rates` hold F and CR, with a row for each run."""
+    draw_quartiles(ax, evaluations, factors, "F", 0)
+    draw_quartiles(ax, evaluations, rates, "CR", 1)
     ax.set(xlabel="evaluations", ylabel="mean F and CR")
     ax.set_ylim(0, max(1.05, ax.get_ylim()[1]))
     ax.locator_params(axis="x", nbins=4)
@@ -43,7 +42,7 @@ def plot_controls(
     """
     if not isinstance(source, Results):
         history = _history(source)
-        factors, rates = (np.tile(history[name], (3, 1)) for name in ("F", "CR"))
+        factors, rates = (history[name][np.newaxis] for name in ("F", "CR"))
         return _draw_controls(axes_or_new(ax), history["npoints"], factors, rates)
     problem, solver = only_problem(source, problem), solver or source.solvers[0]
     runs = [run for run in source.select(problem, solver) if len(run.control_f)]
@@ -53,7 +52,7 @@ def plot_controls(
     marks = np.linspace(min(run.control_evaluations[0] for run in runs), end, POINTS)
     factors = np.array([np.interp(marks, run.control_evaluations, run.control_f) for run in runs])
     rates = np.array([np.interp(marks, run.control_evaluations, run.control_cr) for run in runs])
-    ax = _draw_controls(axes_or_new(ax), marks, quartiles_of(factors), quartiles_of(rates))
+    ax = _draw_controls(axes_or_new(ax), marks, factors, rates)
     ax.set_title(literal(f"{solver} on {problem}"))
     return ax
 

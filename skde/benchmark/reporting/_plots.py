@@ -1,10 +1,11 @@
-"""Pictures of results. Each function draws on matplotlib axes and returns them."""
+"""Pictures of comparisons. Each function draws on matplotlib axes and returns them."""
 
 import numpy as np
 
 from skde.benchmark.problems._problem import Array
 from skde.benchmark.results._record import SAME_VALUE, TARGET_COUNT, TO_THRESHOLD, Record
 from skde.benchmark.results._results import Results, column
+from skde.benchmark.results._tables import Table
 
 from ._drawing import Axes, axes_or_new, line_style, literal
 
@@ -86,11 +87,7 @@ def plot_convergence(results: Results, problem: str | None = None, ax: Axes = No
     for index, label, runs in by_solver(results, problem):
         marks = np.unique(np.linspace(1, column(runs, "evaluations").max(), POINTS).round())
         errors = scale(np.array([run.errors_at(marks) for run in runs]))
-        low, middle, high = quartiles_of(errors)
-        style = line_style(index)
-        ax.plot(marks, middle, label=label, **style)
-        ax.fill_between(marks, low, high, color=style["color"], alpha=0.18, linewidth=0)
-        early.append(high[len(marks) // 10])
+        early.append(draw_quartiles(ax, marks, errors, label, index)[len(marks) // 10])
     scale.apply(ax, "y")
     if not scale.logarithmic:
         _skip_poor_start(ax, np.array(early))
@@ -100,12 +97,15 @@ def plot_convergence(results: Results, problem: str | None = None, ax: Axes = No
     return ax
 
 
-def quartiles_of(errors: Array) -> Array:
-    """NaN, which is not drawn, stands for a quartile that has no feasible value yet."""
-    ordered = np.sort(errors, axis=0)
-    rows = np.array([0.25, 0.5, 0.75]) * (len(errors) - 1)
+def draw_quartiles(ax: Axes, marks: Array, runs: Array, label: str, index: int) -> Array:
+    """Draw the median of the rows of `runs` in a band between the quartiles; return the upper."""
+    ordered, style = np.sort(runs, axis=0), line_style(index)
+    rows = np.array([0.25, 0.5, 0.75]) * (len(runs) - 1)
     quartiles = ordered[np.floor(rows).astype(int)] / 2 + ordered[np.ceil(rows).astype(int)] / 2
-    return np.where(np.isfinite(quartiles), quartiles, np.nan)
+    low, middle, high = np.where(np.isfinite(quartiles), quartiles, np.nan)  # NaN is not drawn
+    ax.plot(marks, middle, label=label, **style)
+    ax.fill_between(marks, low, high, color=style["color"], alpha=0.18, linewidth=0)
+    return high
 
 
 def _skip_poor_start(ax: Axes, early: Array) -> None:
@@ -193,4 +193,39 @@ def plot_duels(results: Results, reference: str | None, ax: Axes) -> Axes:
     ax.set_yticks(range(len(duels)), labels)
     ax.set(xlim=(-0.01, 1.01), ylim=(len(duels) - 0.5, -0.5))
     ax.set_xlabel(f"share of duels won by {literal(duels[0]['solver'])} (a dot for each problem)")
+    return ax
+
+
+def plot_workers(table: Table, ax: Axes = None) -> Axes:
+    """Draw each mode's time to the target against the number of workers.
+
+    A hollow marker is a lower bound: some of its runs did not meet the target.
+
+    Parameters
+    ----------
+    table : list of dict
+        What `measure_workers` returns, or several such lists joined.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not table:
+        raise ValueError("the table has no rows to draw")
+    lines: dict[str, Table] = {}
+    for row in sorted(table, key=lambda row: row["workers"]):
+        lines.setdefault(f"{row['mode']}, on {row['pool']}", []).append(row)
+    ax = axes_or_new(ax)
+    for index, (label, rows) in enumerate(lines.items()):
+        style = line_style(index)
+        counts, times = ([row[key] for row in rows] for key in ("workers", "time_to_target"))
+        faces = [style["color"] if row["solved"] == 1 else "white" for row in rows]
+        ax.plot(counts, times, label=label, **style)
+        ax.scatter(counts, times, c=faces, edgecolors=style["color"], zorder=3)
+    ax.set(xscale="log", yscale="log", xlabel="workers", ylabel="time to target, in mean run times")
+    ticks = sorted({row["workers"] for row in table})
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.set_xticks([], minor=True)
+    ax.legend()
     return ax

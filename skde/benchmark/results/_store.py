@@ -1,4 +1,8 @@
-"""``runs.csv``: one line per run, appended as runs finish so that a stopped job loses none."""
+"""``runs.csv``: one line per run, appended as runs finish so that a stopped job loses none.
+
+A run's ``settings`` are facts, as JSON, that a later job must share to reuse the run. Only the
+facts that both sides state are compared, so a later release may add some.
+"""
 
 import csv
 import io
@@ -14,18 +18,37 @@ from typing import Any
 
 import numpy as np
 
-from ._migrations import FORMAT, columns_added_since, migrate
-from ._record import BY_ITSELF, FIT, FRONT, TO_BUDGET, TO_THRESHOLD, VALUE, Key, Record
-from ._settings import changes
-from ._spreadsheets import Row, Sheet, decode, find_sheets
-from ._tables import as_cell, from_cell
+from skde.persistence._files import check_version, replacing
+from skde.persistence._identity import Facts, differences
 
-FILE_NAME = "runs.csv"
+from ._record import BY_ITSELF, FIT, FRONT, TO_BUDGET, TO_THRESHOLD, VALUE, Key, Record
+from ._tables import Row, Sheet, as_cell, decode, find_sheets, from_cell
+
+FILE_NAME, FORMAT = "runs.csv", 2
 _TYPES = {each.name: each.type for each in fields(Record)}
 _COLUMNS = ["format", *_TYPES]
 _WORDS = {"ends_at": (TO_THRESHOLD, TO_BUDGET, BY_ITSELF), "kind": (VALUE, FIT, FRONT)}
 # The end of a file that had no last line break, where the header of a joined one follows.
 _UNENDED = re.compile(r'(\]"?)(?="?format"?[,;\t])')
+# In a row of format 1 these take the defaults of `Record`.
+_NEW_IN_2 = ("kind", "objectives", "reported_value", "lucky", "returned_value", "front")
+# Outputs of the user's functions, whose last digits may differ between machines.
+CONSTRAINT_SAMPLES, NOISE_SAMPLES = "constraint functions", "noise"
+RELEASED_SOLVER = "solver as first stored"
+
+
+def changes(old: Facts, new: Facts) -> list[str]:
+    """Describe each of the settings that differs."""
+    old, new, found = dict(old), dict(new), []
+    for name in sorted({CONSTRAINT_SAMPLES, NOISE_SAMPLES} & old.keys() & new.keys()):
+        before, after = old.pop(name), new.pop(name)
+        if len(before) != len(after) or not np.allclose(before, after, rtol=1e-9, atol=0):
+            found.append(f"the output of the {name} has changed")
+    for name in {"solver", RELEASED_SOLVER} & old.keys() & new.keys():
+        before, after = old[name].split(", "), new[name].split(", ")
+        if len(before) == len(after):  # of its many arguments, name the one that differs
+            old[name], new[name] = before, after
+    return differences(old, new, optional=old | new) + found
 
 
 def _number(value: float) -> str:
@@ -93,12 +116,23 @@ def _sheets(path: Path) -> list[Sheet]:
 
 
 def _record(row: Row, names: list[str], path: Path) -> Record:
-    if (version := _cell(row, "format", path)) > FORMAT:
-        raise ValueError(f"{path} has format {version}; this skde reads {FORMAT}. Upgrade skde.")
-    wanted = [name for name in _TYPES if name not in columns_added_since(version)]
+    check_version(path, version := _cell(row, "format", path), FORMAT)
+    wanted = [name for name in _TYPES if version > 1 or name not in _NEW_IN_2]
     if missing := [name for name in wanted if name not in names]:
         raise ValueError(f"{path} has no column {', '.join(missing)}")
-    return Record(**migrate({name: _cell(row, name, path) for name in wanted}, version))
+    cells = {name: _cell(row, name, path) for name in wanted}
+    if version < 2:
+        cells["settings"] = _settings_from_format_1(json.loads(cells["settings"]))
+    return Record(**cells)
+
+
+def _settings_from_format_1(settings: Facts) -> str:
+    """The solver was its ``repr``. No problem could be spoiled, or return more than a value."""
+    if "solver" in settings:
+        settings[RELEASED_SOLVER] = settings.pop("solver")
+    if "bounds" in settings:
+        settings |= {"spoil": None, "residuals": False, "reference": None, "returned": False}
+    return json.dumps(settings)
 
 
 def _runs_in(sheets: list[Sheet], path: Path) -> dict[Key, Record]:
@@ -148,9 +182,8 @@ class Store:
         if content and not usual:  # it may hold columns that the user added
             copies = (self.path.with_stem(f"runs-original-{number}") for number in count(1))
             shutil.copy2(self.path, next(copy for copy in copies if not copy.exists()))
-        scratch = self.path.with_suffix(".partial")
-        scratch.write_bytes(b"".join([header, *map(_line_of, self.runs.values())]))
-        scratch.replace(self.path)
+        with replacing(self.path) as fresh:
+            fresh.writelines([header, *map(_line_of, self.runs.values())])
 
     def add(self, run: Record) -> None:
         self.runs[run.key] = run

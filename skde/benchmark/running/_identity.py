@@ -1,4 +1,4 @@
-"""What a stored run must share with a job to stand in for it."""
+"""What a stored run must share with a job to be reused for it."""
 
 import json
 import math
@@ -12,16 +12,16 @@ from scipy.optimize import LinearConstraint
 from skde.benchmark.problems._catalog import Task
 from skde.benchmark.problems._problem import Problem
 from skde.benchmark.results._record import Record
-from skde.benchmark.results._settings import (
+from skde.benchmark.results._store import (
     CONSTRAINT_SAMPLES,
     NOISE_SAMPLES,
     RELEASED_SOLVER,
-    Facts,
+    Store,
     changes,
 )
-from skde.benchmark.results._store import Store
 from skde.engine import Box
 from skde.persistence._digest import digest
+from skde.persistence._identity import Facts
 
 from ._job import Job
 from ._solver import identity, released_identity
@@ -34,7 +34,9 @@ def checked_settings(jobs: Sequence[Job], store: Store) -> list[str]:
     for run in store.runs.values():  # those of any solver, since a report pools them
         if (task := tasks.get(run.key[:3])) is not None:
             stored = json.loads(run.settings)
-            _refuse(store, run, changes(stored, facts[run.key[:3]]) or _misfit(run, stored, task))
+            _refuse(
+                store, run, changes(stored, facts[run.key[:3]]) or _contradiction(run, stored, task)
+            )
     settings = []
     for job in jobs:
         budget = None if job.budget == math.inf else int(job.budget)
@@ -50,8 +52,8 @@ def checked_settings(jobs: Sequence[Job], store: Store) -> list[str]:
 def _refuse(store: Store, run: Record, reasons: list[str]) -> None:
     if reasons:
         raise ValueError(
-            f"{store.path} holds runs of {run.solver} on {run.problem} with {'; '.join(reasons)}. "
-            "Choose another folder."
+            f"{store.path} holds runs of {run.solver} on {run.problem} with other settings: "
+            f"{'; '.join(reasons)}. Choose another folder."
         )
 
 
@@ -114,11 +116,11 @@ def _sample(function: Any, *arguments: Any) -> float:
     return float(np.arcsinh(np.nan_to_num(values)) @ np.sqrt(np.arange(len(values)) + 1))
 
 
-def _misfit(run: Record, stored: Facts, task: Task) -> list[str]:
+def _contradiction(run: Record, stored: Facts, task: Task) -> list[str]:
     """A run of format 1 does not state its integers and constraints, but its point may tell."""
     if "integrality" in stored or not isinstance(task, Problem) or not len(run.x):
         return []
     if np.any(run.x[Box(task.bounds, task.integrality).integrality] % 1):
-        return ["other integrality"]
+        return ["a stored point has a fraction where there is now an integer"]
     broken = math.isfinite(run.value) and task.violation(run.x)[0] > 1e-9
-    return ["other constraints"] if broken else []
+    return ["a stored point breaks the constraints"] if broken else []

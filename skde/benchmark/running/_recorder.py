@@ -5,14 +5,17 @@ from collections import OrderedDict
 from functools import partial
 from typing import Any
 
+import moocore
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from skde.benchmark.problems._forms import spoiler_of, with_spoiled_constraints
-from skde.benchmark.problems._outputs import outputs_at, value_of
-from skde.benchmark.problems._problem import Array, Function, Problem
+from skde.benchmark.problems._problem import Array, Function, Problem, outputs_at, value_of
 
-_REMEMBERED = 20_000  # simulations; a solver may ask for a whole generation's constraints first
+_CACHED = 20_000  # simulations; a solver may ask for a whole generation's constraints first
+_MARKS = 40  # points of a front's curve
+_MOST_EXACT = 5  # objectives; the time for an exact hypervolume grows exponentially with them
+_DIRECTIONS = 2**14  # of the estimate that is made beyond that
 
 
 class RunOver(Exception):
@@ -95,7 +98,7 @@ class Recorder:
                 values, limits = self.with_constraints(np.transpose(new))
                 known.update(zip((row.tobytes() for row in new), zip(values, limits.T)))
             found = [known[row.tobytes()][part] for row in rows]
-            while len(known) > _REMEMBERED:
+            while len(known) > _CACHED:
                 known.popitem(last=False)
             return np.transpose(found) if x.ndim == 2 else found[0]
 
@@ -149,3 +152,49 @@ class Recorder:
         if limits is not None:
             return inside & (limits <= 0).all(axis=0)
         return inside & (self.problem.violation(points) == 0)
+
+
+def non_dominated(objectives: Array) -> Array:
+    """Return the finite rows that no other row dominates."""
+    finite = objectives[np.isfinite(objectives).all(axis=1)]
+    return moocore.filter_dominated(finite) if len(finite) else finite
+
+
+def front_value(front: Array, reference: Array) -> float:
+    """Return the hypervolume, negated so that less is better."""
+    inside = front[(front < reference).all(axis=1)]
+    if not len(inside):
+        return 0.0
+    if len(reference) <= _MOST_EXACT:
+        return -float(moocore.hypervolume(inside, ref=reference))
+    scales = reference - inside.min(axis=0)  # the estimate's directions need a round shape
+    volume = moocore.hv_approx(
+        inside / scales, ref=reference / scales, nsamples=_DIRECTIONS, seed=0, method="DZ2019-MC"
+    )
+    return -float(volume * scales.prod())
+
+
+class FrontRecorder(Recorder):
+    """The recorder for several objectives, which keeps the true ones of every feasible point."""
+
+    def evaluated(self) -> Array:
+        return np.reshape(self._values, (-1, len(self.problem.reference)))
+
+    def curve(self) -> tuple[Array, Array]:
+        """Return some numbers of evaluations, and the value of all points up to each."""
+        last = max(1, min(self.count, self.budget))
+        marks = np.unique(np.geomspace(1, last, _MARKS).round())
+        parts = np.split(self.evaluated(), np.searchsorted(self._positions, marks[:-1], "right"))
+        front, values = parts[0], []
+        for part in parts:
+            front = non_dominated(np.vstack([front, part]))
+            values.append(front_value(front, self.problem.reference))
+        return marks, np.minimum.accumulate(values)
+
+    def _note(self, x: Array, seen: Any, true: Any, limits: Any, before: int) -> None:
+        points, objectives = np.atleast_2d(x.T), np.atleast_2d(true.T)
+        limits = None if limits is None else limits.reshape(-1, len(points))
+        for row in np.flatnonzero(self._feasible(points, limits)).tolist():
+            if (position := self._position(before, row)) <= self.budget:
+                self._positions.append(position)
+                self._values.append(objectives[row].tolist())

@@ -22,7 +22,6 @@ from skde.persistence._strategies import released_repr, strategy_identity
 from skde.strategies import Classic
 from skde.strategies._registry import resolve
 
-from ._outcome import kind_of
 from ._peers import PEERS, TUNING_PEERS
 from ._recorder import Recorder
 
@@ -113,6 +112,10 @@ def labelled(given: Any) -> dict[str, Solver]:
     if not solvers:
         raise ValueError("there is no solver to run: give at least one")
     return solvers
+
+
+def kind_of(problem: Problem) -> str:
+    return FRONT if problem.reference is not None else FIT if problem.residuals else VALUE
 
 
 def check_fit(solver: Solver, task: Task, budget: float) -> None:

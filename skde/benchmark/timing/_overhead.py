@@ -95,12 +95,8 @@ def measure_overhead(strategies: Iterable[Any] | None = None, *, repeats: int = 
     repeats = whole_number("repeats", repeats, 1)
     if strategies is None:
         return [_measure(call, repeats) for call in _CALLS]
-    chosen = [
-        resolve(each) for each in ([strategies] if isinstance(strategies, str) else strategies)
+    chosen = map(resolve, [strategies] if isinstance(strategies, str) else strategies)
+    calls = [
+        (_Call(f"{each.name}, vectorized", 30, 100, 300, _VECTORIZED), each) for each in chosen
     ]
-    return [
-        _measure(
-            _Call(f"{each.name}, vectorized", 30, 100, 300, _VECTORIZED), repeats, strategy=each
-        )
-        for each in chosen
-    ]
+    return [_measure(call, repeats, strategy=strategy) for call, strategy in calls]

@@ -33,15 +33,15 @@ def at_least(limit, function=lambda x: x[0]):
 @pytest.mark.parametrize(
     ("first", "then", "message"),
     [
-        ({}, {"integrality": [True, False]}, r"integrality \[\], not \[0\]"),
+        ({}, {"integrality": [True, False]}, "integrality had 0 entries and now has 1"),
         ({}, at_least(1), "constraints"),
         (at_least(1), {}, "constraints"),
-        (at_least(1), at_least(0.5), "other constraints"),
-        (at_least(1), at_least(1, lambda x: x[1]), "other constraint functions"),
-        (*({"constraints": LinearConstraint([[1, k]], 1)} for k in (1, 2)), "other constraints"),
+        (at_least(1), at_least(0.5), "holds other data"),
+        (at_least(1), at_least(1, lambda x: x[1]), "constraint functions has changed"),
+        (*({"constraints": LinearConstraint([[1, k]], 1)} for k in (1, 2)), "holds other data"),
         (*({"constraints": LinearConstraint([[1, 1]], 1, 1), "eq_tol": t} for t in (1, 2)), "eq_"),
         ({}, {"spoil": "digits"}, "spoil"),
-        (*({"noise": lambda values, rng, k=k: values * k} for k in (1, 2)), "other noise"),
+        (*({"noise": lambda values, rng, k=k: values * k} for k in (1, 2)), "noise has changed"),
     ],
 )
 def test_a_changed_problem_is_refused(tmp_path, first, then, message):

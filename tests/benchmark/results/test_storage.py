@@ -118,10 +118,10 @@ def test_a_file_in_a_legacy_encoding_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"budget": 30}, "budget 20, not 30"),
-        ({"seed": 1}, "seed 0, not 1"),
+        ({"budget": 30}, "budget was 20 and is now 30"),
+        ({"seed": 1}, "seed was 0 and is now 1"),
         ({"bounds": [(-1, 3)] * 2}, "bounds"),
-        ({"solvers": {"random": "jade"}}, "'random', not jade"),
+        ({"solvers": {"random": "jade"}}, "random.* and is now 'jade'"),
     ],
 )
 def test_other_settings_are_not_mixed_in(tmp_path, changes, message):
@@ -135,7 +135,7 @@ def test_other_settings_are_not_mixed_in(tmp_path, changes, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 99}, "format 99.*Upgrade"),
+        ({"format": 99}, "version 99.*upgrade"),
         ({"value": "abc"}, "line 2, is damaged: value cannot be 'abc'"),
         ({"value": ""}, "value cannot be ''"),
         ({"seed": "1,234"}, "seed cannot be"),
@@ -153,7 +153,7 @@ def test_a_newer_or_damaged_file_is_refused_and_kept(tmp_path, changes, message)
 
 def test_of_a_solvers_arguments_only_the_changed_one_is_named(tmp_path):
     run(Fragile(), tmp_path, solvers=Solver("jade", maxiter=2, polish=False))
-    with pytest.raises(ValueError, match=r"with solver maxiter=2, not maxiter=3\. Choose"):
+    with pytest.raises(ValueError, match=r"was 'maxiter=2' and is now 'maxiter=3'\. Choose"):
         run(Fragile(), tmp_path, solvers=Solver("jade", maxiter=3, polish=False))
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from skde.benchmark._optional import require
 from skde.benchmark.problems._problem import Array, Function, Problem
 
-from . import _functions as functions
-from ._classic import Moved
+from . import _classic as functions
 
 NUMBERS = range(1, 15)
 ROTATED = (3, 7, 8, 10, 11, 14)
@@ -82,7 +81,7 @@ def _function_and_solution(number: int, dimension: int) -> tuple[Function, Array
     matrix = rotation(number, dimension) if number in ROTATED else None
     if number == 5:
         matrix = data.A.T.copy()
-    return Moved(_BASE[number], solution, matrix, origin=float(number in (6, 13))), solution
+    return functions.Moved(_BASE[number], solution, matrix, float(number in (6, 13))), solution
 
 
 def cec2005(number: int, dimension: int) -> Problem:

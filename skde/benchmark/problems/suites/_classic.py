@@ -1,41 +1,151 @@
-"""The papers' functions as problems: plain, shifted, rotated or both."""
+"""The test functions of the five papers, as problems that are plain, shifted, rotated or both.
+
+Each function takes one point or a column per point.
+"""
 
 import zlib
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from skde.benchmark.problems._problem import Array, Function, Problem
 
-from . import _functions as functions
+_SCHWEFEL_2_26_SOLUTION = 420.9687463599820
+_SCHWEFEL_2_26_DEPTH = 418.98288727243369
 
 
-class Formula(NamedTuple):
-    function: Function
-    half_width: float
-    solution: float = 0.0
+def _positions(x: Array) -> Array:
+    return np.arange(1.0, len(x) + 1)
 
 
-CLASSIC = {
-    "sphere": Formula(functions.sphere, 100),
-    "weighted_sphere": Formula(functions.weighted_sphere, 5.12),
-    "quartic": Formula(functions.quartic, 1.28),
-    "noisy_quartic": Formula(functions.quartic, 1.28),
-    "elliptic": Formula(functions.elliptic, 100),
-    "step": Formula(functions.step, 100),
-    "schwefel_1_2": Formula(functions.schwefel_1_2, 100),
-    "schwefel_2_21": Formula(functions.schwefel_2_21, 100),
-    "schwefel_2_22": Formula(functions.schwefel_2_22, 10),
-    "schwefel_2_26": Formula(functions.schwefel_2_26, 500, functions.SCHWEFEL_2_26_SOLUTION),
-    "rosenbrock": Formula(functions.rosenbrock, 30, 1),
-    "griewank": Formula(functions.griewank, 600),
-    "ackley": Formula(functions.ackley, 32),
-    "rastrigin": Formula(functions.rastrigin, 5.12),
-    "noncontinuous_rastrigin": Formula(functions.noncontinuous_rastrigin, 5.12),
-    "weierstrass": Formula(functions.weierstrass, 0.5),
-    "penalized_1": Formula(functions.penalized_1, 50, -1),
-    "penalized_2": Formula(functions.penalized_2, 50, 1),
+def sphere(x: Array) -> Array:
+    return (x * x).sum(axis=0)
+
+
+def weighted_sphere(x: Array) -> Array:
+    return _positions(x) @ (x * x)
+
+
+def quartic(x: Array) -> Array:
+    return weighted_sphere(x * x)
+
+
+def elliptic(x: Array) -> Array:
+    return 1e6 ** (np.arange(len(x)) / max(len(x) - 1, 1)) @ (x * x)
+
+
+def step(x: Array) -> Array:
+    return sphere(np.floor(x + 0.5))
+
+
+def schwefel_2_22(x: Array) -> Array:
+    size = np.abs(x)
+    with np.errstate(over="ignore"):
+        return size.sum(axis=0) + size.prod(axis=0)
+
+
+def schwefel_1_2(x: Array) -> Array:
+    return sphere(x.cumsum(axis=0))
+
+
+def schwefel_2_21(x: Array) -> Array:
+    return np.abs(x).max(axis=0)
+
+
+def schwefel_2_26(x: Array) -> Array:
+    # Deeper minima lie beyond +-500, where a shift or a rotation would let a solver go.
+    inside = x.clip(-500, 500)
+    terms = _SCHWEFEL_2_26_DEPTH - inside * np.sin(np.sqrt(np.abs(inside)))
+    total = np.maximum(terms.sum(axis=0), 0)  # rounding can take it just below 0
+    return total + sphere(x - inside)
+
+
+def _valley(x: Array, following: Array) -> Array:
+    return 100 * (following - x * x) ** 2 + (x - 1) ** 2
+
+
+def rosenbrock(x: Array) -> Array:
+    return _valley(x[:-1], x[1:]).sum(axis=0)
+
+
+def griewank(x: Array) -> Array:
+    return sphere(x) / 4000 - np.cos(x.T / np.sqrt(_positions(x))).prod(axis=-1) + 1
+
+
+def ackley(x: Array) -> Array:
+    funnel = np.exp(-0.2 * np.sqrt(sphere(x) / len(x)))
+    ripples = np.exp(np.cos(2 * np.pi * x).sum(axis=0) / len(x))
+    return 20 * (1 - funnel) + (np.e - ripples)
+
+
+def rastrigin(x: Array) -> Array:
+    return (x * x - 10 * np.cos(2 * np.pi * x) + 10).sum(axis=0)
+
+
+def noncontinuous_rastrigin(x: Array) -> Array:
+    size = np.abs(x)  # the function is even, and halves round away from zero
+    return rastrigin(np.where(size < 0.5, size, np.floor(2 * size + 0.5) / 2))
+
+
+def weierstrass(x: Array) -> Array:
+    # Term k is 0.5^k (1 - cos(2 pi 3^k x)). Cubing a complex number triples its angle, which is
+    # several times faster than 21 cosines of large arguments.
+    turn = np.exp(1j * np.pi * x)
+    total = np.zeros_like(x)
+    for k in range(21):
+        total += 0.5**k * turn.imag**2
+        turn *= turn * turn
+    return 2 * total.sum(axis=0)
+
+
+def _wall(x: Array, start: float) -> Array:
+    return 100 * sphere(np.maximum(np.abs(x) - start, 0) ** 2)
+
+
+def penalized_1(x: Array) -> Array:
+    y = 1 + (x + 1) / 4
+    waves, gaps = 10 * np.sin(np.pi * y) ** 2, (y - 1) ** 2
+    chain = (gaps[:-1] * (1 + waves[1:])).sum(axis=0)
+    return np.pi / len(x) * (waves[0] + chain + gaps[-1]) + _wall(x, 10)
+
+
+def penalized_2(x: Array) -> Array:
+    waves, gaps = np.sin(3 * np.pi * x) ** 2, (x - 1) ** 2
+    chain = (gaps[:-1] * (1 + waves[1:])).sum(axis=0)
+    last = gaps[-1] * (1 + np.sin(2 * np.pi * x[-1]) ** 2)
+    return 0.1 * (waves[0] + chain + last) + _wall(x, 5)
+
+
+def griewank_of_rosenbrock(x: Array) -> Array:
+    height = _valley(x, np.roll(x, -1, axis=0))
+    return (height * height / 4000 - np.cos(height) + 1).sum(axis=0)
+
+
+def schaffer_f6(x: Array) -> Array:
+    square = x * x + np.roll(x, -1, axis=0) ** 2
+    return (0.5 + (np.sin(np.sqrt(square)) ** 2 - 0.5) / (1 + 0.001 * square) ** 2).sum(axis=0)
+
+
+# The function, half the usual width of its box, and each coordinate of its optimum.
+CLASSIC: dict[str, tuple[Function, float, float]] = {
+    "sphere": (sphere, 100, 0),
+    "weighted_sphere": (weighted_sphere, 5.12, 0),
+    "quartic": (quartic, 1.28, 0),
+    "noisy_quartic": (quartic, 1.28, 0),
+    "elliptic": (elliptic, 100, 0),
+    "step": (step, 100, 0),
+    "schwefel_1_2": (schwefel_1_2, 100, 0),
+    "schwefel_2_21": (schwefel_2_21, 100, 0),
+    "schwefel_2_22": (schwefel_2_22, 10, 0),
+    "schwefel_2_26": (schwefel_2_26, 500, _SCHWEFEL_2_26_SOLUTION),
+    "rosenbrock": (rosenbrock, 30, 1),
+    "griewank": (griewank, 600, 0),
+    "ackley": (ackley, 32, 0),
+    "rastrigin": (rastrigin, 5.12, 0),
+    "noncontinuous_rastrigin": (noncontinuous_rastrigin, 5.12, 0),
+    "weierstrass": (weierstrass, 0.5, 0),
+    "penalized_1": (penalized_1, 50, -1),
+    "penalized_2": (penalized_2, 50, 1),
 }
 
 

@@ -90,8 +90,8 @@ def mixed_integer(number: int, dimension: int, instance: int) -> Problem:
     )
 
 
-def cec(year: int, number: int, dimension: int) -> Problem:
-    """The problems of 2011 and 2019 have their own dimensions, and those of 2011 no optimum."""
+def cec(year: int, number: int, dimension: int, instance: int) -> Problem:
+    """These have no instances. Those of 2011 and 2019 keep their own dimensions."""
     if year in _CEC_DIMENSIONS:
         _check_dimension(f"CEC {year}", dimension, _CEC_DIMENSIONS[year])
     recipe = "minionpy", f"CEC{year}Functions", number, dimension

@@ -77,7 +77,8 @@ class SearchIdentity:
 
     def _describe_arguments(self) -> tuple[Facts, dict[str, FunctionType]]:
         """Return the facts of the metadata and the objects, and the user's functions in those."""
-        facts, functions = {name: _data(value) for name, value in self._metadata.items()}, {}
+        facts = {name: _data(value) for name, value in self._metadata.items()}
+        functions: dict[str, FunctionType] = {}
         for name, value in self._objects.items():
             describer = _Describer()
             facts[name] = describer.describe(value)
