@@ -137,11 +137,21 @@ class MeasuredJacobian:
         self.columns = np.flatnonzero(~good & (self.steps > 0))
 
     @np.errstate(all="ignore")
-    def covariance(self) -> tuple[Floats, int]:
-        """Return ``inv(J'J)`` and the rank of J. See `marked` for inf and NaN."""
+    def covariance(self, absolute_sigma: bool) -> tuple[Floats, int]:
+        """Return the covariance, `marked` where it has no number, and the degrees of freedom.
+
+        It is ``inv(J'J)``, times the variance of the residuals unless that is known to be 1.
+        """
         scales, inverse, unidentified, rank = self._inverse(keep_dependent=False)
         unknown = ~(np.linalg.norm(self._harm(scales, inverse), axis=1) <= _TOLERATED)
-        return marked(inverse / scales / scales[:, None], unidentified, unknown), rank
+        count, sizes = len(self.residuals), np.abs(self.slopes).sum(axis=0) + np.abs(self.residuals)
+        if count % 2 == 0 and sizes[count // 2 :].max() < 1e-14 * sizes[: count // 2].min():
+            count //= 2  # the imaginary parts of residuals that are complex only in type
+        freedom = max(count - rank, 0)
+        if not absolute_sigma:
+            scales = scales * math.sqrt(freedom) / _norm(self.residuals)
+            unidentified |= not freedom
+        return marked(inverse / scales / scales[:, None], unidentified, unknown), freedom
 
     def _record(self, column: int, offsets: Floats, rises: Floats) -> bool:
         """Keep what a round showed of a column; return False if its next round is decided."""

@@ -68,6 +68,22 @@ def warn_if_summed(residuals: int | None, variables: int) -> None:
         )
 
 
+def remarks_on(
+    labels: np.ndarray, covariance: Floats, lacks_scatter: bool, cut_short: bool = False
+) -> list[str]:
+    """Return sentences that say why a covariance lacks numbers, if it does."""
+    if lacks_scatter:
+        return ["There are too few residuals to estimate errors from their scatter"]
+    remarks = []
+    if names := ", ".join(labels[covariance.diagonal() == math.inf]):
+        remarks.append(f"The data do not identify {names}")
+    if names := ", ".join(labels[np.isnan(covariance.diagonal())]):
+        cause = "the function is rough, flat or undefined there, or this is no minimum"
+        cause = "too few evaluations were left" if cut_short else cause
+        remarks.append(f"No error could be measured for {names}: {cause}")
+    return remarks
+
+
 @dataclass(eq=False)
 class FitSelection(Repeating):
     """Measures the covariance at the best point when the search ends, in rounds of probes.
@@ -150,18 +166,13 @@ class FitSelection(Repeating):
         result.covariance[:] = 0.0
         result.covariance[np.ix_(moving, moving)] = self.covariance * np.outer(chain, chain)
         labels = np.array(box.labels)[~box.integer]
-        for remark in self._remarks(labels, self.covariance.diagonal()):
+        cut_short = self.measurement is not None
+        for remark in remarks_on(labels, self.covariance, self._lacks_scatter, cut_short):
             result.message = f"{result.message.rstrip('.')}. {remark}."
 
-    def _remarks(self, labels: np.ndarray, variances: Floats) -> list[str]:
-        remarks = []
-        if names := ", ".join(labels[variances == math.inf]):
-            remarks.append(f"The data do not identify {names}")
-        if names := ", ".join(labels[np.isnan(variances)]):
-            cause = "the function is rough, flat or undefined near x, or x is no minimum"
-            cause = cause if self.measurement is None else "too few evaluations were left"
-            remarks.append(f"No error could be measured for {names}: {cause}")
-        return remarks
+    @property
+    def _lacks_scatter(self) -> bool:
+        return False
 
     def _cost(self, count: int, most: int) -> int:
         """Return the points to set aside for `count` parameters, given the `most` there are."""
@@ -262,10 +273,9 @@ class LeastSquares(FitSelection):
             freedom = table.shape[1] - _count(run)
         result.fit["degrees_of_freedom"] = freedom
 
-    def _remarks(self, labels: np.ndarray, variances: Floats) -> list[str]:
-        if self.degrees_of_freedom == 0 and not self.absolute_sigma:
-            return ["There are too few residuals to estimate errors from their scatter"]
-        return super()._remarks(labels, variances)
+    @property
+    def _lacks_scatter(self) -> bool:
+        return self.degrees_of_freedom == 0 and not self.absolute_sigma
 
     def _cost(self, count: int, most: int) -> int:
         if self.smooth is False:
@@ -278,19 +288,10 @@ class LeastSquares(FitSelection):
     def _measure(self, run: Run, measurement: Any, evaluated: Population) -> Floats | None:
         table = _residuals(evaluated, len(measurement.residuals) or 1)
         measurement.add(evaluated.points[:, ~run.box.integer], table)
-        residuals, (covariance, rank) = measurement.residuals, measurement.covariance()
-        if not np.isfinite(residuals).all():
+        if not np.isfinite(measurement.residuals).all():
             return None
-        count, sizes = len(residuals), np.abs(measurement.slopes).sum(axis=0) + np.abs(residuals)
-        if count % 2 == 0 and sizes[count // 2 :].max() <= 1e-14 * sizes[: count // 2].min():
-            count //= 2  # the imaginary parts of residuals that are complex only in type
-        self.degrees_of_freedom = freedom = max(count - rank, 0)
-        if self.absolute_sigma:
-            return np.asarray(covariance)
-        if not freedom:
-            return np.full_like(covariance, math.inf)
-        variance = residuals @ residuals / freedom
-        return np.where(np.isfinite(covariance), covariance * variance, covariance)
+        covariance, self.degrees_of_freedom = measurement.covariance(self.absolute_sigma)
+        return np.asarray(covariance)
 
 
 @stored

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import math
+import reprlib
 from typing import Any
 
 import numpy as np
 
 from skde.engine._limits import Limits
 from skde.engine._scoring import Evaluation, score_points
+from skde.engine.selection._least_squares import warn_if_summed
 from skde.numerics import Floats, Mask
 from skde.solver.constraints._constraints import Constraints
 
 from ._task import HEAD, Task
+
+_GAPS_SEEN = 50  # points that lack the same residuals, before that is put down to the data
+_MOST_GAPS = 0.9  # of the residuals. With more it is likelier that the model overflows
 
 
 class Outputs:
@@ -28,6 +34,8 @@ class Outputs:
         self._task, self._constraints = task, constraints
         self.sizes: list[Any] = [None if task.returned else 0, None]
         self._joined: tuple[Limits, Limits] | None = None
+        self._gaps: Mask | None = None  # the residuals that no point has had a number for
+        self._same_gaps, self._has_worked = 0, task.vector != "residuals"
 
     @property
     def limits(self) -> Limits | None:
@@ -56,7 +64,10 @@ class Outputs:
         if self._task.method(True) == "objective":
             values, returned, terms = np.asarray(results, float), None, None
         else:
+            known = self.sizes[1] is not None
             values, returned, terms = self._unpack(results)
+            if self._task.vector == "residuals" and not known:
+                warn_if_summed(self.sizes[1], points.shape[1])
         return self.score_tables(points, values, returned, terms, components, called)
 
     @np.errstate(over="ignore")
@@ -102,7 +113,13 @@ class Outputs:
 
     def _unpack(self, results: Any) -> tuple[Floats, Floats | None, Floats | None]:
         """Return the values, the returned constraints and the terms, with NaN for a failure."""
-        if isinstance(results, np.ndarray):
+        if not self._has_worked:
+            self._watch_for_gaps(results)
+        if (
+            isinstance(results, np.ndarray)
+            and results[0, 2] >= 0
+            and (results[:, 0] < np.inf).any()
+        ):
             self.learn_sizes(int(results[0, 1]), int(results[0, 2]))
             table = results
         else:
@@ -111,18 +128,48 @@ class Outputs:
         returned, terms = table[:, HEAD : HEAD + count], table[:, HEAD + count :]
         return table[:, 0], returned if count else None, terms if terms.shape[1] else None
 
-    def _stack(self, results: list[Floats]) -> Floats:
-        worked = [row for row, result in enumerate(results) if len(result)]
+    def _stack(self, results: Any) -> Floats:
+        worked = {row: result for row, result in enumerate(results) if len(result)}
         # A failed point may give NaN in any shape, since there is nothing to fill one with.
-        shaped = [row for row in worked if not np.isnan(results[row][0])]
-        for sizes in dict.fromkeys((int(results[row][1]), int(results[row][2])) for row in shaped):
-            self.learn_sizes(*sizes)
-        kept = [row for row in worked if results[row][1:HEAD].tolist() == self.sizes]
-        width = max((len(results[row]) for row in kept), default=0)
-        table = np.full((len(results), width or HEAD + (self.sizes[0] or 0)), np.nan)
-        for row in kept:
-            table[row, : len(results[row])] = results[row]
+        shapes = {(int(r[1]), int(r[2])) for r in worked.values() if not np.isnan(r[0])}
+        for count, terms in sorted(shapes, key=lambda shape: -abs(shape[1])):
+            # A masked array also masks overflows. A point that loses residuals so has failed.
+            if -terms > (self.sizes[1] or math.inf):
+                raise RuntimeError(
+                    "the mask of the residuals changes with x, so their sums do not compare; "
+                    "leave the same ones out each time, as by indexing the data"
+                )
+            if terms >= 0 or -terms >= (self.sizes[1] or 0):
+                self.learn_sizes(count, abs(terms))
+        kept = {row: r for row, r in worked.items() if [r[1], abs(r[2])] == self.sizes}
+        head = HEAD + (self.sizes[0] or 0)
+        if self._task.vector == "residuals":  # those of a failed point came only to be watched
+            kept = {row: r if r[0] < np.inf else r[:head] for row, r in kept.items()}
+        table = np.full((len(results), max(map(len, kept.values()), default=head)), np.nan)
+        for row, result in kept.items():
+            table[row, : len(result)] = result
         return table
+
+    def _watch_for_gaps(self, results: Any) -> None:
+        """Stop early if no point can have a sum of squares, since the data have holes."""
+        for result in filter(len, results):
+            if result[0] < np.inf:
+                self._has_worked = True
+                return
+            gaps = ~np.isfinite(result[HEAD + int(result[1]) :])
+            if not gaps.size or gaps.mean() > _MOST_GAPS:
+                continue
+            if self._gaps is None or self._gaps.shape != gaps.shape:
+                self._gaps, self._same_gaps = gaps, 0
+            elif (self._gaps & ~gaps).any():
+                self._gaps, self._same_gaps = self._gaps & gaps, 0
+            self._same_gaps += bool(gaps.any() and (gaps == self._gaps).all())
+        if self._gaps is not None and self._same_gaps >= _GAPS_SEEN:
+            raise ValueError(
+                f"the residuals at {reprlib.repr(np.flatnonzero(self._gaps).tolist())} were NaN or "
+                "inf at every point so far, as when the data have NaN or a sigma is 0. Leave those "
+                "data out, or mask them with numpy.ma.masked_invalid(data)."
+            )
 
 
 def _spread(part: Floats, rows: Mask, elsewhere: Any) -> Floats:
