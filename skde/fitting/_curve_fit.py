@@ -28,6 +28,7 @@ from ._data import FitData, misfit
 
 _TIE = 1e-7  # sums of squares within this share are equal; SciPy stops at 1.5e-8
 _EXACT, _EXACT_TIE = 1e-12, 1e-8  # of the data's norm: residuals of an exact fit, and of its equal
+_SAME_COVARIANCE = 1e-4
 _EQUAL, _NEARLY_AS_GOOD = 0.01, 4.0  # in chi-square: a tenth of a standard error, and two
 
 
@@ -144,6 +145,8 @@ def curve_fit(
     popt = fits.nearest_best(guess)
     if loss == "linear":
         pcov, cause = fits.covariance(popt, limits)
+        if first is not None and popt is first[0] and _agree(first[1], pcov):
+            pcov = first[1]  # a program that was right keeps its digits
     else:  # SciPy weights the Jacobian by the loss
         again = local.run(popt, kwargs)
         pcov, cause = np.full_like(found.covariance, np.inf) if again is None else again[1], ""
@@ -188,6 +191,7 @@ class _LocalFit:
     def __init__(self, f: Callable[..., Any], data: FitData, jac: Any, **options: Any) -> None:
         self._f, self._data, self._jac, self._options = f, data, jac, options
         self.calls = 0
+        self._last: tuple[Any, Floats] | None = None
 
     def run(self, start: Floats, kwargs: dict[str, Any]) -> tuple[Any, ...] | None:
         """Return SciPy's full output, or None if its fit fails."""
@@ -206,11 +210,14 @@ class _LocalFit:
 
     def residuals(self, p: Floats, args: tuple[Any, ...]) -> Floats:
         """Return what the search sees at `p`, with one NaN if the model fails."""
-        self.calls += 1
-        try:
-            return misfit(p, *args)
-        except Exception:
-            return np.array([np.nan])
+        key = p.tobytes(), len(args)
+        if self._last is None or self._last[0] != key:  # as in SciPy, no call repeats the last
+            self.calls += 1
+            try:
+                self._last = key, misfit(p, *args)
+            except Exception:
+                self._last = key, np.array([np.nan])
+        return self._last[1]
 
     def _misfit(self, _: None, *p: float) -> Floats:
         residuals = misfit(np.array(p), self._f, self._data)
@@ -287,6 +294,12 @@ class _Fits:
             if abs(_squares(theirs - own) - rise) > 0.1 * self._unit + self._tie:
                 return other
         return None
+
+
+@np.errstate(all="ignore")
+def _agree(theirs: Floats, ours: Floats) -> bool:
+    errors = np.sqrt(ours.diagonal())
+    return bool((np.abs(theirs - ours) / errors / errors[:, None] <= _SAME_COVARIANCE).all())
 
 
 def _squares(residuals: Floats) -> float:
