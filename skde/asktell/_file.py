@@ -9,10 +9,13 @@ import numpy as np
 
 from skde.engine import Strategy
 from skde.engine._search import Search
-from skde.engine.persistence._fingerprint import changed_settings, describe_strategy, differences
 from skde.engine.persistence._plain import from_plain, to_plain
 from skde.engine.persistence._snapshot import export_search, restore_search, warn_of_core_only
-from skde.engine.persistence._storage import blaming, prepare_to_write, read_state, write_state
+from skde.engine.space._declared import Declared
+from skde.persistence._files import blaming, prepare_to_write
+from skde.persistence._identity import differences
+from skde.persistence._npz import read_state, write_state
+from skde.persistence._strategies import changed_settings, describe_strategy
 from skde.strategies._registry import REGISTRY, resolve
 
 _KIND = "optimizer"
@@ -25,10 +28,15 @@ def save_optimizer(path: Path, search: Search, face: dict[str, Any]) -> None:
     if type(strategy) is type(REGISTRY.get(strategy.name)):
         with suppress(TypeError):  # a setting that is not plain data has to be passed to load
             settings = to_plain(changed_settings(strategy), arrays)
+    try:
+        to_plain(face["arguments"]["bounds"], [])
+    except TypeError:  # and so do options that are not plain data
+        face = face | {"arguments": face["arguments"] | {"bounds": None}}
     header = {
         **{name: to_plain(value, arrays) for name, value in face.items()},
         "strategy": describe_strategy(strategy),
         "settings": settings,
+        "variables": search.run.box.declared.facts(),
         "search": export_search(search, arrays),
     }
     prepare_to_write(path)
@@ -47,6 +55,24 @@ class SavedOptimizer:
             self.widths: dict[str, int] = from_plain(header["widths"], arrays)
             self._settings = from_plain(header["settings"], arrays)
             self._name = header["strategy"]["strategy"]
+
+    def bounds(self, given: Any) -> Any:
+        """Return the bounds that the file holds, or check those that are given."""
+        stored = self.arguments["bounds"]
+        if given is None and stored is None:
+            raise ValueError(
+                f"{self._path} cannot hold the options of a Choice, which are not plain data; pass "
+                "the variables as Optimizer.load(path, bounds=...)"
+            )
+        if given is None:
+            return stored
+        sides = [self._header.get("variables", {}), (now := Declared(given)).facts()]
+        if stored is not None:
+            for side, declared in zip(sides, (Declared(stored), now)):
+                side["bounds"] = declared.bounds.tolist()
+        if found := differences(*sides):
+            raise ValueError(f"{self._path} is for other variables: {'; '.join(found)}")
+        return given
 
     def strategy(self, given: Any) -> Strategy:
         """Return the built-in strategy that the file names, or check the one that is given."""

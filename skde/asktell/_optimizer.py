@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,22 +12,24 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from skde.engine import Box, Strategy
-from skde.engine._checks import flag_or_none, float_array, whole_number
+from skde.engine._checks import flag_or_none, whole_number
+from skde.engine._record import read_table
 from skde.engine._result import make_result
 from skde.engine._search import Search
 from skde.engine._terms import MOST_AT_ONCE, read_terms
 from skde.engine._tickets import Request
-from skde.engine.persistence._storage import read_path
 from skde.engine.selection import Selection
 from skde.engine.selection._choice import read_scalar_selection
 from skde.engine.selection._pareto import FRONT_SIZE, MOST_OBJECTIVES, read_selection
+from skde.engine.space._names import Rows
 from skde.engine.space._sampling import private_generator
 from skde.numerics import Floats, Indices
+from skde.persistence._files import read_path
 from skde.strategies._registry import resolve
 
 from ._file import SavedOptimizer, save_optimizer
 from ._reader import Reader
-from ._results import check_alignment, unpack_evaluated
+from ._results import check_alignment, is_table, read_values, unpack_evaluated
 
 
 class Optimizer:
@@ -35,13 +37,13 @@ class Optimizer:
 
     Parameters
     ----------
-    bounds : array_like of shape (N, 2) or scipy.optimize.Bounds
-        A finite (min, max) pair for each variable.
+    bounds : sequence, dict, scipy.optimize.Bounds or None
+        As in `differential_evolution`. With a dict, points come and go as lists of dicts.
     strategy : str or Strategy, default "auto"
         A name from `skde.strategies.names`, or a settings object.
-    maxfev, maxiter, target, tol, atol : optional
+    maxfev, maxiter, target, tol, atol, patience : optional
         When to stop, as in `differential_evolution`.
-    population_size, init, x0, integrality, log_scale : optional
+    population_size, init, x0, integrality, log_scale, record : optional
         As in `differential_evolution`.
     batch_size : int, optional
         The number of points that you evaluate at once, such as the wells of a plate. "auto" and
@@ -56,8 +58,8 @@ class Optimizer:
     noisy : bool, optional
         As in `differential_evolution`. Only "auto" and "screened" look for noise unasked, since
         that takes a batch of one point.
-    evaluated : (points, values) or (points, values, violations), optional
-        Earlier results, as for `offer`.
+    evaluated : (points, values), (points, values, violations) or table, optional
+        Earlier results, as for `offer` or as from `record`.
     rng : optional
         Anything that ``numpy.random.default_rng`` takes. The same seed and the same values give
         the same points.
@@ -84,7 +86,7 @@ class Optimizer:
         atol: float | None = None,
         population_size: int | None = None,
         init: str | ArrayLike = "latinhypercube",
-        x0: ArrayLike | None = None,
+        x0: ArrayLike | Mapping[str, Any] | None = None,
         integrality: ArrayLike | None = None,
         log_scale: ArrayLike | None = None,
         batch_size: int | None = None,
@@ -94,10 +96,14 @@ class Optimizer:
         front_size: int = FRONT_SIZE,
         evaluated: Any = None,
         rng: Any = None,
+        patience: int | None = None,
+        record: bool = False,
     ) -> None:
         box, settings = Box(bounds, integrality, log_scale, x0), resolve(strategy)
-        init = init if isinstance(init, str) else float_array("init", init)
-        x0 = None if x0 is None else float_array("x0", x0)
+        starts = {
+            "init": init if isinstance(init, str) else box.form.read_points("init", init),
+            "x0": None if x0 is None else box.form.read_point("x0", x0),
+        }
         given: dict[str, Any] = {
             "maxfev": maxfev,
             "maxiter": maxiter,
@@ -106,9 +112,12 @@ class Optimizer:
             "atol": atol,
             "population_size": population_size,
             "batch_size": batch_size,
+            "patience": patience,
         }
         residuals = bool(flag_or_none("residuals", residuals))
-        terms = read_terms(box, settings, init=init, x0=x0, residuals=residuals, **given)
+        terms = read_terms(
+            box, settings, residuals=residuals, record=record, **_marked(starts), **given
+        )
         single = residuals or noisy or target is not None or atol is not None
         objectives, selection = _read_objectives(objectives, front_size, bool(single))
         if noisy is None and not settings.concurrent:  # the caller may count on whole generations
@@ -117,11 +126,9 @@ class Optimizer:
         selection = selection or scalar
         self._search = Search(box, settings, terms, private_generator(rng), selection)
         self._arguments = {name: None if v is None else float(v) for name, v in given.items()} | {
-            "bounds": box.bounds,
-            "integrality": box.integrality,
-            "log_scale": box.log_scale,
-            "init": init,
-            "x0": x0,
+            **box.declared.as_given(),
+            **starts,
+            "record": terms.record,
             "residuals": residuals,
             "noisy": scalar.declared,
             "objectives": objectives,
@@ -129,7 +136,9 @@ class Optimizer:
         }
         self._asked: Sequence[int] = ()  # the tickets of the last `ask`
         self._reader = Reader(self._search, objectives)
-        if evaluated is not None:
+        if is_table(evaluated):
+            self._offer(*read_table(box, evaluated))
+        elif evaluated is not None:
             self.offer(*unpack_evaluated(evaluated))
 
     @property
@@ -140,7 +149,7 @@ class Optimizer:
         return search.stop is not None and not search.run.tickets.out
 
     @property
-    def pending(self) -> tuple[Indices, Floats]:
+    def pending(self) -> tuple[Indices, Any]:
         """The tickets and the points that have been handed out, and not yet told."""
         run = self._search.run
         return self._shown(Request.joined(run.tickets.outstanding(math.inf), run.box.dimension))
@@ -162,7 +171,7 @@ class Optimizer:
             raise RuntimeError("there is no result yet: no point has been evaluated")
         return make_result(self._search, self._search.stop)
 
-    def ask(self, limit: int | None = None) -> Floats:
+    def ask(self, limit: int | None = None) -> Any:
         """Return points to evaluate. Until `tell`, it returns the same ones again.
 
         Parameters
@@ -173,7 +182,7 @@ class Optimizer:
 
         Returns
         -------
-        ndarray of shape (count, N)
+        ndarray of shape (count, N), or list of dict
             One point in each row. The count varies with the strategy's phase. If points from
             `ask_more` are out, it returns those.
 
@@ -188,9 +197,9 @@ class Optimizer:
             raise RuntimeError(f"the search has ended: {search.stop}")
         request = search.ask(min(most, len(self._asked) or math.inf))
         self._asked = request.tickets
-        return search.run.box.decode(request.points)
+        return self._shown(request)[1]
 
-    def ask_more(self, count: int = 1) -> tuple[Indices, Floats]:
+    def ask_more(self, count: int = 1) -> tuple[Indices, Any]:
         """Return new points, however many are out. Tell them by ticket, in any order.
 
         Parameters
@@ -202,7 +211,7 @@ class Optimizer:
         -------
         tickets : ndarray of int, shape (count,)
             The numbers to give back to `tell`.
-        points : ndarray of shape (count, N)
+        points : ndarray of shape (count, N), or list of dict
             There are fewer, or none, only when the search needs no more for now.
         """
         return self._shown(self._search.ask_more(whole_number("count", count, 0, MOST_AT_ONCE)))
@@ -248,12 +257,12 @@ class Optimizer:
         check_alignment(tickets, labels, values=values, violations=violations)
         single = tickets is not None and np.ndim(tickets) == 0
         results = self._reader.read(run.tickets.points(numbers), values, violations, single)
+        if self._search.record is not None:
+            self._search.record.add(results.evaluated)
         self._search.tell(numbers, *results)
         self._asked = () if tickets is None else sorted({*self._asked} - {*numbers})
 
-    def offer(
-        self, points: ArrayLike, values: ArrayLike, violations: ArrayLike | None = None
-    ) -> None:
+    def offer(self, points: Any, values: ArrayLike, violations: ArrayLike | None = None) -> None:
         """Add points that were evaluated elsewhere. They cost none of the budget.
 
         They count for the best point at once. Before the next batch (for a named strategy, the next
@@ -261,14 +270,20 @@ class Optimizer:
 
         Parameters
         ----------
-        points : array_like of shape (count, N)
+        points : array_like of shape (count, N), or list of dict
             Points within the bounds, with whole numbers for the integer variables.
         values, violations : array_like
             As in `tell`.
         """
         encoded = self._search.run.box.read_evaluated("points", points)
         check_alignment(points, values=values, violations=violations)
-        self._search.offer(self._reader.read(encoded, values, violations).evaluated)
+        self._offer(encoded, values, violations)
+
+    def _offer(self, points: Floats, values: Any, violations: Any) -> None:
+        if len(points):
+            self._search.offer(self._reader.read(points, values, violations).evaluated)
+        else:
+            read_values("values", values, 0, None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to a file, at any time: also between `ask` and `tell`.
@@ -290,6 +305,8 @@ class Optimizer:
         *,
         maxfev: int | None = None,
         maxiter: int | None = None,
+        patience: int | None = None,
+        bounds: Any = None,
     ) -> Self:
         """Return the optimizer that `save` wrote. It goes on exactly as that one would have.
 
@@ -299,8 +316,11 @@ class Optimizer:
             The file.
         strategy : Strategy, optional
             Needed only for a strategy of your own, since the file holds no code.
-        maxfev, maxiter : int, optional
+        maxfev, maxiter, patience : int, optional
             New limits, to extend the search.
+        bounds : dict, optional
+            Needed only if a `Choice` has options other than numbers, strings, None, and lists,
+            tuples, dicts and arrays of those.
 
         Returns
         -------
@@ -310,11 +330,12 @@ class Optimizer:
         Raises
         ------
         ValueError
-            If the file is damaged, of a newer format, or for another strategy.
+            If the file is damaged, of a newer format, or for another strategy or other bounds.
         """
         saved = SavedOptimizer(read_path("path", path))
-        limits = {"maxfev": maxfev, "maxiter": maxiter}
-        arguments = saved.arguments.copy()
+        limits = {"maxfev": maxfev, "maxiter": maxiter, "patience": patience}
+        arguments = saved.arguments | {"bounds": saved.bounds(bounds)}
+        arguments |= _marked({name: arguments[name] for name in ("init", "x0")})
         arguments |= {name: limit for name, limit in limits.items() if limit is not None}
         optimizer = cls(strategy=saved.strategy(strategy), **arguments)
         saved.restore(optimizer._search)
@@ -325,8 +346,14 @@ class Optimizer:
             raise ValueError(f"maxfev={maxfev} leaves no room for the points already asked for")
         return optimizer
 
-    def _shown(self, request: Request) -> tuple[Indices, Floats]:
-        return np.array(request.tickets, np.intp), self._search.run.box.decode(request.points)
+    def _shown(self, request: Request) -> tuple[Indices, Any]:
+        box = self._search.run.box
+        return np.array(request.tickets, np.intp), box.form.points(box.decode(request.points))
+
+
+def _marked(starts: dict[str, Any]) -> dict[str, Any]:
+    """Return ``init`` and ``x0``, which are kept as numbers, in a form that any box reads."""
+    return {name: Rows(v) if isinstance(v, np.ndarray) else v for name, v in starts.items()}
 
 
 def _read_objectives(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from skde.numerics import Floats
 def read_values(name: str, values: Any, count: int, vector: str | None) -> Floats:
     """Return a value for each point, or a row for each if they are a `vector` of that name."""
     table = _read_table(name, values)
-    if vector is None:
-        if table.size != count or table.squeeze().ndim > 1:
+    if vector is None or not count:
+        if table.size != count or (count and table.squeeze().ndim > 1):
             raise ValueError(
                 f"{name} must have one entry for each of {count} points: {table.shape}"
             )
@@ -33,7 +33,7 @@ def read_values(name: str, values: Any, count: int, vector: str | None) -> Float
 
 def read_violations(name: str, violations: Any, count: int, single: bool = False) -> Floats | None:
     """Return a row of constraint values for each point, or for a `single` one that has no rows."""
-    if violations is None:
+    if violations is None or not count:
         return None
     table = np.atleast_1d(_read_table(name, violations))
     if single and table.ndim == 1:
@@ -43,13 +43,19 @@ def read_violations(name: str, violations: Any, count: int, single: bool = False
     return table.reshape(count, -1)
 
 
-def unpack_evaluated(evaluated: Any) -> tuple[Any, ...]:
-    """Check that the argument ``evaluated`` has its two or three parts, and return them."""
+def is_table(evaluated: Any) -> bool:
+    """Tell whether the argument ``evaluated`` is a dict of columns or a data frame."""
+    return isinstance(evaluated, Mapping) or hasattr(evaluated, "columns")
+
+
+def unpack_evaluated(evaluated: Any) -> tuple[Any, Any, Any]:
+    """Return the points, values and constraint values (or None) that ``evaluated`` holds."""
     if not isinstance(evaluated, tuple | list) or len(evaluated) not in (2, 3):
         raise TypeError(
-            "evaluated must be (X, y) or (X, y, constraint values), with a point in each row of X"
+            "evaluated must be (X, y) or (X, y, constraint values), with a point in each row of X, "
+            "or a table as from record=True"
         )
-    return tuple(evaluated)
+    return evaluated[0], evaluated[1], evaluated[2] if len(evaluated) == 3 else None
 
 
 def holds_rows(values: Any, count: int) -> bool:

@@ -48,7 +48,7 @@ class Offers:
                 break
             row = free.argmax()
             chosen[row] = True
-            free &= (np.abs(ranked.points - ranked.points[row]) > _APART * box.width).any(axis=1)
+            free &= box.are_apart(ranked.points, ranked.points[row], _APART)
         if not chosen.all():
             self.add(ranked[~chosen])
         return ranked[chosen]

@@ -30,6 +30,11 @@ def make_scores(values: Floats, violations: Floats | None = None) -> Scores:
     return scores
 
 
+def are_failures(scores: Scores) -> Mask:
+    """Tell which points have no value, although no constraint is known to be broken."""
+    return (scores.imag == np.inf) & ((scores.real == 0) | (scores.real == np.inf))
+
+
 @stored
 @dataclass(slots=True, eq=False)
 class Population:

@@ -18,7 +18,7 @@ from ._population import Population
 from ._tickets import Request, Tickets
 from .selection._scalar import Selection
 from .space._archive import Archive
-from .space._box import Box
+from .space._box import REACH, Box
 from .space._sampling import sample
 from .stopping._monitor import Monitor
 
@@ -53,6 +53,10 @@ class Terms:
         The points of one round, if the caller chose that.
     wide : bool
         Calls are the cost, and not points, so batches should be wide.
+    patience : float
+        The points without a gain that end the search; inf when absent.
+    record : bool
+        Keep every evaluated point for the result.
     """
 
     size: int
@@ -71,6 +75,8 @@ class Terms:
     batch_size: int | None
     history: bool
     wide: bool = False
+    patience: float = math.inf
+    record: bool = False
 
 
 @dataclass(eq=False)
@@ -141,6 +147,7 @@ class Run:
     npoints: int = 0
     nrepeats: int = 0
     nfailed: int = 0
+    gained_at: int = 0
 
     def __post_init__(self) -> None:
         self.population = Population(np.empty((0, self.box.dimension)), np.empty(0, complex))
@@ -162,7 +169,9 @@ class Run:
     def sample(self, count: int) -> Floats:
         """Return `count` fresh points, spread by the design that the caller chose."""
         design = self.terms.init if isinstance(self.terms.init, str) else "latinhypercube"
-        return sample(self.rng, self.box, count, design)
+        # While all points have the same value, each new sample looks ten times farther afield.
+        reach = REACH * 10.0 ** (0 if self.selection.varied else min(self.generation, 7))
+        return sample(self.rng, self.box, count, design, reach)
 
     def first_members(self) -> Floats:
         """Return `size` points that honour the caller's ``init`` and ``x0``."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Sequence
 
+import moocore
 import numpy as np
 from numpy.random import Generator
 
@@ -12,12 +13,14 @@ from skde.numerics import Floats, Indices
 
 from ._batch import Batch
 from ._limits import Limits
-from ._population import Population
+from ._population import Population, make_scores
+from ._record import PointLog
 from ._run import Run, Terms
 from ._schedule import START, Schedule
 from ._stop import Stop
 from ._strategy import Strategy
 from ._tickets import LATE, REPEAT, STRAY, OpenBatch, Request
+from .selection._pareto import ParetoSelection
 from .selection._scalar import Selection
 from .space._archive import Archive
 from .space._box import Box
@@ -42,6 +45,7 @@ class Search:
         if strategy.remembers or box.cardinality < math.inf:
             run.archive = Archive(box)
         self.schedule = Schedule(strategy, run)
+        self.record = PointLog(box) if terms.record else None
         self._halt: Stop | None = None
 
     @property
@@ -168,19 +172,22 @@ class Search:
     def _reason(self) -> Stop | None:
         """Why the strategy's work is over, if it is."""
         run, verdict = self.run, self.schedule.position.verdict
-        if not (run.npoints and len(run.best.scores)):
+        if not len(run.best.scores):
             return None
         best, terms = complex(run.best.scores[0]), run.terms
         if best.real == 0 and best.imag <= terms.target:
             return Stop.UNBOUNDED if best.imag == -math.inf else Stop.TARGET
         if self._halt is not None:
             return self._halt
-        if run.archive is not None and run.archive.exhausted and not run.selection.noisy:
+        exhausted = run.archive is not None and run.archive.exhausted and not run.selection.noisy
+        if exhausted or not run.box.dimension:
             return Stop.EXHAUSTED
         if verdict is not None:
             return Stop[verdict]
         if run.npoints >= terms.maxfev - run.selection.reserve(run):
             return Stop.MAXFEV
+        if run.npoints - run.gained_at >= terms.patience:
+            return Stop.PATIENCE
         if run.nit >= terms.maxiter and len(run.population):
             close = terms.tolerances is None and self.schedule.strategy.is_close_enough(run)
             return Stop.CONVERGED if close else Stop.MAXITER
@@ -188,8 +195,10 @@ class Search:
 
     def _budget(self, opened: OpenBatch) -> float:
         run = self.run
-        reserve = 0 if opened.phase == REPEAT else run.selection.reserve(run)
-        return run.terms.maxfev - reserve - run.npoints - run.tickets.out
+        limit = run.terms.maxfev
+        if opened.phase != REPEAT:
+            limit = min(limit - run.selection.reserve(run), run.gained_at + run.terms.patience)
+        return limit - run.npoints - run.tickets.out
 
     def _source(self, overlap: bool) -> OpenBatch | None:
         """Return a batch that has points to hand out, unless there is none for the moment."""
@@ -198,7 +207,7 @@ class Search:
             if reason is None or opened.phase == REPEAT:
                 return opened
         with np.errstate(all="ignore"):
-            free = run.npoints and not run.tickets.repeating
+            free = len(run.best.scores) and not run.tickets.repeating
             batch = run.selection.propose(run, reason) if free else None
             if batch is not None:
                 return run.tickets.open(batch, REPEAT)
@@ -310,6 +319,8 @@ class Search:
         run = self.run
         if run.archive is not None:
             run.archive.add(evaluated)
+        if run.terms.patience < math.inf and (row := _last_gain(run, evaluated)) is not None:
+            run.gained_at = max(run.gained_at, run.npoints - (len(evaluated) - 1 - row))
         return run.selection.note(run, evaluated)
 
     def _count_iterations(self) -> None:
@@ -327,6 +338,23 @@ class Search:
         total = run.npoints + run.nrepeats + upcoming
         closed = -(-total // run.terms.iteration_points) - (2 if upcoming else 1)
         run.nit = int(max(run.nit, min(closed, run.terms.maxiter)))
+
+
+def _last_gain(run: Run, evaluated: Population) -> int | None:
+    """Return the last of the rows that give a new best point, or a new point of the front."""
+    selection, scores = run.selection, evaluated.scores
+    if isinstance(selection, ParetoSelection) and "objectives" in evaluated.outputs:
+        values = evaluated.outputs["objectives"]
+        rows = np.flatnonzero((evaluated.violations == 0) & np.isfinite(values).all(axis=1))
+        known = [
+            part.outputs["objectives"] for part in (selection.front, *selection.arrivals) if part
+        ]
+        if len(rows) or known:
+            kept = moocore.is_nondominated(np.vstack([*known, values[rows]]))
+            return max(rows[kept[len(kept) - len(rows) :]].tolist(), default=None)
+        scores = make_scores(np.full(len(scores), np.inf), evaluated.violations)
+    row = int(scores.argmin())
+    return row if (scores[row] < run.best.scores).all() else None
 
 
 _SIDE_PHASES = {REPEAT: "repeat", LATE: "evolve", STRAY: "start"}

@@ -12,6 +12,7 @@ class Stop(StrEnum):
     MAXITER = "Maximum number of iterations has been exceeded."
     MAXFEV = "Maximum number of function evaluations has been reached."
     MAX_TIME = "The time limit has been reached."
+    PATIENCE = "The number of points without a gain has reached the patience."
     CALLBACK = "callback function requested stop early"
     STAGNATED = "The search stagnated: it stopped improving before it converged."
     PLATEAU = "The search stagnated on a plateau: points far apart share the best value."

@@ -5,7 +5,7 @@ from typing import Any
 
 from skde.numerics import Floats
 
-from ._checks import real_number, whole_number
+from ._checks import flag_or_none, real_number, whole_number
 from ._run import Terms
 from ._strategy import Strategy
 from .space._box import Box
@@ -37,6 +37,8 @@ def read_terms(
     workers: int = 1,
     history: bool = True,
     wide: bool = False,
+    patience: Any = None,
+    record: Any = False,
 ) -> Terms:
     """Check the arguments, where None means not given, and fill in the strategy's defaults.
 
@@ -78,6 +80,8 @@ def read_terms(
         batch_size=batch_size,
         history=bool(history),
         wide=wide and maxfev is None,
+        patience=math.inf if patience is None else whole_number("patience", patience, 1),
+        record=bool(flag_or_none("record", record)),
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from numpy.typing import ArrayLike
@@ -57,7 +57,7 @@ def differential_evolution(
     updating: str | None = None,
     workers: Any = 1,
     constraints: Any = (),
-    x0: ArrayLike | None = None,
+    x0: ArrayLike | Mapping[str, Any] | None = None,
     *,
     integrality: ArrayLike | None = None,
     vectorized: bool = False,
@@ -78,8 +78,10 @@ def differential_evolution(
     evaluated: Any = None,
     batch_size: int | None = None,
     timeout: float | None = None,
+    patience: int | None = None,
+    record: bool = False,
 ) -> OptimizeResult:
-    """Find the global minimum of a function within bounds.
+    """Find the global minimum of a function.
 
     It takes every argument of ``scipy.optimize.differential_evolution``, in the same order. Below,
     N is the number of variables and S the number of points in a batch.
@@ -89,8 +91,10 @@ def differential_evolution(
     func : callable
         ``func(x, *args)`` returns a number for `x` of shape (N,). NaN ranks last. See `residuals`
         and `constraints` for what else it may return.
-    bounds : array_like of shape (N, 2) or scipy.optimize.Bounds
-        A finite (min, max) pair for each variable. Equal ends fix it.
+    bounds : sequence, dict, scipy.optimize.Bounds or None
+        A (min, max) pair, a `Range` or a `Choice` for each variable. Equal ends fix it. Given `x0`,
+        an end may be None or inf, and None stands for no bounds at all. With a dict, every point
+        is a dict with the same keys: for `func`, for constraint functions, in `x0` and in results.
     args : tuple, optional
         Further arguments of `func`.
     strategy : str, Strategy or callable, optional
@@ -139,12 +143,14 @@ def differential_evolution(
         NonlinearConstraint, LinearConstraint, Bounds, or dicts as for ``minimize``. `func` is not
         called where one of their inequalities is broken. With "returned", `func` returns a pair:
         its value, and constraint values that must be 0 or less.
-    x0 : array_like of shape (N,), optional
-        A guess, which becomes the first member.
+    x0 : array_like of shape (N,) or dict, optional
+        A guess, which becomes the first member. Where a bound is missing, the search spreads from
+        there, as far as ``1e9 * max(abs(x0), 1)``.
     integrality : array_like of bool, optional
         Which variables are integers.
     vectorized : bool, default False
-        `func` maps shape (N, S) to (S,). Residuals and constraint values have shape (M, S).
+        `func` maps shape (N, S) to (S,). Residuals and constraint values have shape (M, S). Named
+        variables come as a dict of arrays of shape (S,).
     maxfev : int, optional
         The most points to try, polish included. Infeasible points count.
     max_time : float, optional
@@ -176,10 +182,10 @@ def differential_evolution(
     noisy : bool, optional
         Whether a point gives another value each time. By default one or two repeats find that out;
         with False no point is repeated. Under noise the run ends by averaging fresh values of `x`.
-    evaluated : (X, y) or (X, y, constraint values), optional
+    evaluated : (X, y), (X, y, constraint values) or table, optional
         Earlier results, with a point in each row of X. They cost none of the budget. With
         `residuals`, y holds rows of them or their sums of squares. The third part is for
-        ``constraints="returned"``.
+        ``constraints="returned"``. A table is a data frame or a dict of columns, as from `record`.
     batch_size : int, optional
         The number of points to evaluate at once, up to 100,000. The run then depends on the seed
         and on this number, and not on `workers`.
@@ -187,6 +193,12 @@ def differential_evolution(
         The most seconds for one call of `func` or of the constraint functions. The point then fails
         with TimeoutError, as `on_error` says. A worker process and the programs that it started are
         killed; a thread cannot be, and is left behind.
+    patience : int, optional
+        Stop, without success, after this many points in a row that give no new best one. The
+        polish still follows, and a gain there starts the count again.
+    record : bool, default False
+        Keep every point that is tried. ``result.evaluations`` is then a dict of columns: each
+        variable, "fun", "constraint[0]" and so on, "feasible" and "failed".
 
     Returns
     -------

@@ -2,13 +2,14 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from skde.engine._checks import float_array
+from skde.engine.space._declared import Declared
 from skde.strategies._registry import resolve
 
 from ._api import differential_evolution
@@ -74,10 +75,10 @@ def minimize_method(
     ----------
     fun, args
         The objective and its further arguments.
-    x0 : array_like
-        The first member. As in SciPy's own methods, it is clipped to the bounds.
-    bounds : sequence of pairs or scipy.optimize.Bounds
-        Required, and finite. One pair serves all variables.
+    x0 : array_like or dict
+        The first member. As in SciPy's own methods, an array is clipped to the bounds.
+    bounds : optional
+        As in `differential_evolution`. One pair serves all variables.
     callback : callable, optional
         In one of ``minimize``'s forms, ``callback(intermediate_result)`` or ``callback(xk)``. It
         stops the run by raising StopIteration; what it returns is ignored.
@@ -92,15 +93,16 @@ def minimize_method(
     scipy.optimize.OptimizeResult
         As from `differential_evolution`.
     """
-    if bounds is None:
-        raise ValueError("skde.minimize_method needs bounds: a finite (min, max) for each variable")
-    x0 = np.atleast_1d(float_array("x0", x0))
-    if isinstance(bounds, Bounds):
-        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
-    bounds = float_array("bounds", bounds)
-    if bounds.shape in ((1, 2), (len(x0), 2)):
-        bounds = np.broadcast_to(bounds, (len(x0), 2))
-        x0 = np.clip(x0, *bounds.T)
+    if getattr(x0, "dtype", None) == np.dtype("O") and x0.size == 1:
+        x0 = x0.item()  # minimize wraps a dict in an array
+    if not isinstance(x0, Mapping):
+        x0 = np.atleast_1d(float_array("x0", x0))
+        if bounds is not None and not isinstance(bounds, Bounds | Mapping):
+            bounds = list(bounds)
+            bounds = bounds * len(x0) if len(bounds) == 1 else bounds
+        declared = Declared(bounds, x0=x0)
+        if len(declared.bounds) == len(x0):
+            x0 = np.where(declared.periodic, x0, np.clip(x0, *declared.bounds.T))
     known = inspect.signature(differential_evolution).parameters
     if unknown := [name for name in options if name not in known and options[name] is not None]:
         message = f"Unknown solver options: {', '.join(unknown)}"

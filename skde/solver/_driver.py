@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 from skde.engine._search import Search
 from skde.engine._stop import Stop
 from skde.engine._warning import warn
-from skde.engine.persistence._storage import prepare_to_write
+from skde.persistence._files import prepare_to_write
 
 from ._outcome import attach, describe
 from ._steps import Steps
@@ -129,7 +129,7 @@ class Driver:
                 print(f"differential_evolution step {ledger.reported}: f(x)= {best}")
             if options.callback is None:
                 continue
-            result = self._result(None)
+            result = self._result(None, table=False)  # which would take ever longer
             result.nit = ledger.reported
             if options.callback.wants_stop(result, search):
                 # This is a pause, so the polish that follows stays out of the checkpoint.
@@ -203,5 +203,5 @@ class Driver:
         saved = self._checkpoint is not None and self._checkpoint.path.exists()
         attach(error, result, self._checkpoint.path if self._checkpoint and saved else None)
 
-    def _result(self, stop: Stop | None) -> OptimizeResult:
-        return describe(self._search, self._ledger, stop)
+    def _result(self, stop: Stop | None, table: bool = True) -> OptimizeResult:
+        return describe(self._search, self._ledger, stop, table)

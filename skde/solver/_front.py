@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -33,7 +33,7 @@ def pareto_front(
     log_scale: ArrayLike | None = None,
     population_size: int | None = None,
     init: str | ArrayLike = "latinhypercube",
-    x0: ArrayLike | None = None,
+    x0: ArrayLike | Mapping[str, Any] | None = None,
     evaluated: Any = None,
     rng: Any = UNSET,
     vectorized: bool = False,
@@ -47,6 +47,8 @@ def pareto_front(
     callback: Callable[..., Any] | None = None,
     progress: bool = False,
     history: bool = True,
+    patience: int | None = None,
+    record: bool = False,
 ) -> OptimizeResult:
     """Find the best trade-offs between several objectives, all of which are minimized.
 
@@ -72,20 +74,25 @@ def pareto_front(
         objectives, and constraint values that must be 0 or less.
     integrality, log_scale, population_size, init, x0, rng : optional
         As in `differential_evolution`.
-    evaluated : (X, Y) or (X, Y, constraint values), optional
+    evaluated : (X, Y), (X, Y, constraint values) or table, optional
         Earlier results, with a row for each point. They cost none of the budget.
     vectorized, workers, batch_size, updating, timeout, on_error : optional
         How points are evaluated, as in `differential_evolution`.
     checkpoint, checkpoint_every, callback, progress, history : optional
         As in `differential_evolution`. The callback gets the front so far.
+    patience : int, optional
+        Stop, without success, after this many points in a row that add nothing to the front.
+    record : bool, default False
+        As in `differential_evolution`, with the columns "fun[0]", "fun[1]" and so on.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
         ``x`` of shape (K, N) and ``fun`` of shape (K, M): feasible points of which none dominates
         another, evenly spread and in the order of the first objective. K is 0 if no point was
-        feasible. ``population_energies`` has a row of objectives for each member, and ``history``
-        has no "fun". The other fields are as in `differential_evolution`.
+        feasible. With named variables, ``x`` is a list of dicts. ``population_energies`` has a row
+        of objectives for each member, and ``history`` has no "fun".
+        The other fields are as in `differential_evolution`.
 
     Examples
     --------

@@ -13,9 +13,9 @@ from skde.engine._stop import Stop
 from .checkpoint._ledger import Ledger
 
 
-def describe(search: Search, ledger: Ledger, stop: Stop | None) -> OptimizeResult:
+def describe(search: Search, ledger: Ledger, stop: Stop | None, table: bool) -> OptimizeResult:
     """Return the engine's result with the solver's own fields; `stop` is None during the run."""
-    result = make_result(search, stop)
+    result = make_result(search, stop, table)
     result.nfev = ledger.nfev
     if ledger.jac is not None and ledger.has_polished(search.run.best.points):
         result.jac = ledger.jac

@@ -15,9 +15,10 @@ from skde.engine._checks import flag_or_none, one_of, real_number
 from skde.engine._run import Terms
 from skde.engine._search import Search
 from skde.engine._terms import read_terms
-from skde.engine.persistence._lock import locked
 from skde.engine.selection import Selection
 from skde.engine.selection._choice import read_scalar_selection
+from skde.engine.space._declared import OptionTable
+from skde.persistence._files import locked
 
 from ._arguments import (
     UNSET,
@@ -71,6 +72,8 @@ class Call:
     evaluated: Any
     batch_size: Any
     timeout: Any
+    patience: Any
+    record: Any
     popsize: Any = None
     tol: Any = None
     atol: Any = None
@@ -94,14 +97,16 @@ def solve(call: Call, selection: Selection | None = None) -> OptimizeResult:
     generator, legacy_rng = choose_generator(call.rng, call.seed)
     settings, vectorized = _make_strategy(call, workers, legacy_rng)
     selection = selection or read_scalar_selection(call.noisy, call.residuals, settings)
-    task, timeout = _make_task(call, rules, selection), read_timeout(call.timeout)
+    _check_kinds(box, rules, call.polish)
+    given, timeout = _make_task(call, rules, selection), read_timeout(call.timeout)
+    task = given.adapted(box.form.on_arrays)
     with ExitStack() as stack:
         pool = stack.enter_context(open_workers(workers, task, timeout))
         streamed = for_stream(pool) if call.updating == "async" else None
         terms = _make_terms(call, box, settings, task, 1 if streamed is None else streamed.size())
         search = Search(box, settings, terms, generator, selection)
         options = _make_options(call, box, task, streamed)
-        store = _make_checkpoint(call, search, task, rules)
+        store = _make_checkpoint(call, search, given, rules)
         if store is not None:
             stack.enter_context(locked(store.path))
         if pool is None:
@@ -109,6 +114,24 @@ def solve(call: Call, selection: Selection | None = None) -> OptimizeResult:
         columns = (terms.batch_size or math.inf) if vectorized else 0
         evaluator = Evaluator(box, task, rules, pool, columns, Journal(store is not None))
         return Driver(search, evaluator, options, store).solve()
+
+
+def _check_kinds(box: Box, rules: Constraints, polish: Any) -> None:
+    """Refuse what takes variables for plain numbers that are none."""
+    declared = box.declared
+    if callable(polish) and (declared.names is not None or declared.grids):
+        raise ValueError(
+            "a callable polish works on an array of plain numbers, so it cannot go with a dict as "
+            "bounds, a Choice or a step; pass polish=True"
+        )
+    for column, grid in declared.grids.items():
+        if isinstance(grid, OptionTable) and not grid.numeric:
+            for index, item in enumerate(rules.items):
+                if item.matrix is not None and abs(item.matrix[:, [column]]).sum():
+                    raise ValueError(
+                        f"constraints[{index}] is linear in bounds[{declared.key(column)}], whose "
+                        "options are not distinct numbers; write it as a NonlinearConstraint"
+                    )
 
 
 def _make_task(call: Call, rules: Constraints, selection: Selection) -> Task:
@@ -148,6 +171,8 @@ def _make_terms(call: Call, box: Box, settings: Strategy, task: Task, workers: i
         batch_size=call.batch_size,
         workers=workers,
         history=call.history,
+        patience=call.patience,
+        record=call.record,
         wide=bool(call.vectorized) or call.updating == "deferred",
     )
 
@@ -159,7 +184,7 @@ def _make_options(call: Call, box: Box, task: Task, streamed: Dispatcher | None)
         callback=None if call.callback is None else Callback(call.callback),
         disp=call.disp,
         progress=call.progress,
-        earlier=None if call.evaluated is None else Earlier(call.evaluated, box, task),
+        earlier=None if call.evaluated is None else Earlier(call.evaluated, box, task) or None,
         streamed=streamed,
     )
 
@@ -177,5 +202,5 @@ def _make_checkpoint(
         "noisy": call.noisy,
     }
     seed = call.seed if call.rng is UNSET else call.rng
-    chosen = {name: fact for name, fact in facts.items() if fact}
+    chosen = {name: fact for name, fact in facts.items() if fact} | search.run.box.declared.facts()
     return Checkpoint(call.checkpoint, every, Identity(search, task, rules, seed, sized, chosen))

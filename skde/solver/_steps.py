@@ -55,7 +55,7 @@ class Steps:
             self._constraints.learn_tolerances(ledger.eq_tol)
         if ledger.returned_sizes is not None:
             evaluator.outputs.learn_sizes(*ledger.returned_sizes)
-        evaluator.task.first_error = ledger.first_error
+        evaluator.task.first_error, evaluator.record = ledger.first_error, search.record
         self._share_limits()
         self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair))
         self._local = LocalSteps(
@@ -118,7 +118,7 @@ class Steps:
             self._stream.abandon()
         if unfinished is not None:
             self._evaluator.calls += unfinished[1]
-            self._untold.append(unfinished[0])
+            self._untold.append(self._evaluator.note(unfinished[0]))
         self._end_step()
         self._credit_untold()
         self._search.credit(tally.best, tally.npoints, tally.nfailed)
@@ -183,7 +183,7 @@ class Steps:
             if flight.evaluation is None:
                 self._tell_known([flight.ticket], flight.points)
             else:
-                self._tell([flight.ticket], flight.evaluation)
+                self._tell([flight.ticket], self._evaluator.note(flight.evaluation))
             self.shield.lower()
         if self._evaluator.tick is not None and self._run.npoints > before:
             self._evaluator.tick(False)

@@ -78,11 +78,6 @@ def test_minimize_warns_of_another_methods_options():
     assert caught[0].filename == __file__
 
 
-def test_minimize_without_bounds_says_that_it_needs_them():
-    with pytest.raises(ValueError, match="needs bounds"):
-        minimize(bowl, [0, 0], method=skde.minimize_method)
-
-
 def seeded(*args, **options):
     return skde.differential_evolution(*args, **options, rng=0)
 

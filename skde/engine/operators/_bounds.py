@@ -8,7 +8,7 @@ from skde.numerics import Floats
 
 
 def redraw(rng: Generator, box: Box, points: Floats) -> Floats:
-    """Replace coordinates that left the box by uniform ones.
+    """Replace coordinates that left the box by random ones. Periodic ones wrap round instead.
 
     Parameters
     ----------
@@ -24,17 +24,21 @@ def redraw(rng: Generator, box: Box, points: Floats) -> Floats:
     ndarray
         `points`.
     """
+    if not box.euclidean:
+        points[...] = box.wrap(points)
     inside = points >= box.lower
     inside &= points <= box.upper
     places = (~inside).ravel().nonzero()[0]
     if len(places):
-        columns = places % box.dimension
-        points.put(places, box.lower[columns] + rng.random(len(places)) * box.width[columns])
+        unit = rng.random(len(places))
+        points.put(places, box.from_unit(unit, columns=places % box.dimension))
     return points
 
 
 def midpoint(box: Box, points: Floats, parents: Floats) -> Floats:
     """Put coordinates that left the box halfway between the parent and the bound.
+
+    Periodic ones wrap round instead.
 
     Parameters
     ----------
@@ -48,6 +52,7 @@ def midpoint(box: Box, points: Floats, parents: Floats) -> Floats:
     ndarray
         The repaired points.
     """
+    points = box.wrap(points)
     clipped = np.fmin(np.fmax(points, box.lower), box.upper)
     outside = clipped != points
     if np.count_nonzero(outside):

@@ -1,4 +1,11 @@
-"""The textbook mutations."""
+"""The textbook mutations: a base point plus F times differences between members.
+
+Given the box, a difference respects the kind of each variable. In a periodic one it goes the short
+way round. In an unordered choice, ``a - b`` is the move from the option of b to the option of a. It
+is made with probability F, and not at all if the two agree. A base that holds another option than b
+cannot make that move, and takes a random option instead, which also brings back options that the
+population has lost. No step depends on the order of the options.
+"""
 
 from collections.abc import Sequence
 from types import MappingProxyType
@@ -8,6 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from skde.engine._population import Population
+from skde.engine.space._box import Box
 from skde.numerics import Floats, Indices
 
 from ._draws import draw_donors
@@ -40,6 +48,7 @@ def mutate(
     random_first: bool = False,
     donors: Indices | None = None,
     targets: Indices | slice = slice(None),
+    box: Box | None = None,
 ) -> Floats:
     """Make mutants by a textbook scheme.
 
@@ -59,6 +68,8 @@ def mutate(
         The donors of every member. By default they come from `draw_donors`.
     targets : slice or ndarray of shape (count,), default all
         The rows of the members that get a mutant.
+    box : Box, optional
+        Pass it to have periodic and unordered variables treated as such.
 
     Returns
     -------
@@ -75,17 +86,24 @@ def mutate(
         rows["*"] = population.best_row()
     first, *others = formula.split()
     pairs = [(rows[pair[0]], rows[pair[1]]) for pair in others]
-    if random_first:
+    if random_first or not (box is None or box.euclidean):
         base = points.take(rows[first], axis=0)
-        base = differential(base, rng.random(len(rows["a"])), points, pairs.pop(0))
-        return differential(base, factor, points, *pairs) if pairs else base
+        if random_first:
+            own = rng.random(len(rows["a"]))
+            base = differential(base, own, points, pairs.pop(0), box=box, rng=rng)
+        return differential(base, factor, points, *pairs, box=box, rng=rng) if pairs else base
     mutants = _steps(factor, points, pairs)  # before the base: a third large array is slow
     mutants += points.take(rows[first], axis=0)
     return mutants
 
 
 def differential(
-    base: Floats, factor: float | Floats, points: Floats, *pairs: tuple[Indices | int, Indices]
+    base: Floats,
+    factor: float | Floats,
+    points: Floats,
+    *pairs: tuple[Indices | int, Indices],
+    box: Box | None = None,
+    rng: Generator | None = None,
 ) -> Floats:
     """Return ``base + factor * sum(points[a] - points[b])`` over pairs of rows (a, b).
 
@@ -99,15 +117,40 @@ def differential(
         The points whose differences are taken.
     *pairs : (ndarray, ndarray)
         Rows of `points`, one for each mutant. After the first pair, one row may stand for all.
+    box : Box, optional
+        Pass it to have periodic and unordered variables treated as such.
+    rng : numpy.random.Generator, optional
+        The source of randomness, which a box with unordered variables needs.
 
     Returns
     -------
     ndarray of shape (count, dimension)
         The mutants.
     """
-    mutants = _steps(factor, points, pairs)
-    mutants += base
-    return mutants
+    if box is None or box.euclidean:
+        mutants = _steps(factor, points, pairs)
+        mutants += base
+        return mutants
+    if rng is None and not box.ordered.all():
+        raise TypeError("differential needs rng for a box with unordered variables")
+    factor = np.reshape(factor, (-1, 1))
+    # A move from the base itself, as toward the best member, comes before the base has changed.
+    for a, b in sorted(pairs, key=lambda pair: not np.array_equal(points[pair[1]], base)):
+        moved = base + factor * box.difference(points[a], points[b])
+        if rng is not None and not box.ordered.all():
+            held, to, away = (_options(box, part) for part in (base, points[a], points[b]))
+            chance, anywhere = rng.random((2, *moved.shape))
+            option = np.where(held == away, points[a], box.from_unit(anywhere))
+            option = np.where((to != away) & (chance < np.abs(factor)), option, base)
+            moved = np.where(box.ordered, moved, option)
+        base = moved
+    return box.wrap(base)
+
+
+def _options(box: Box, points: Floats) -> Floats:
+    """Return the index that each unordered coordinate stands for."""
+    levels = np.where(box.ordered, 1, box.levels)
+    return np.minimum(np.floor((points - box.lower) / box.width * levels), levels - 1)
 
 
 def _steps(

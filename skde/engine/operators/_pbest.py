@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from skde.engine._population import Population
 from skde.engine.persistence._plain import stored
+from skde.engine.space._box import Box
 from skde.numerics import Floats
 
 from ._draws import draw_below, draw_donors
@@ -49,6 +50,8 @@ def current_to_pbest(
     factor: float | Floats,
     elite: float,
     archive: DonorArchive,
+    *,
+    box: Box | None = None,
 ) -> Floats:
     """Return ``x + F (pbest - x) + F (a - b)`` for every member x.
 
@@ -64,6 +67,8 @@ def current_to_pbest(
         p. Each pbest is drawn from this share of best members, and from at least two.
     archive : DonorArchive
         Further points that b may be. Otherwise a and b are distinct members other than x.
+    box : Box, optional
+        Pass it to have periodic and unordered variables treated as such.
 
     Returns
     -------
@@ -74,4 +79,4 @@ def current_to_pbest(
     pbest = population.order().take(draw_below(rng, max(2, round(elite * size)), size))
     a, b = draw_donors(rng, size, 2, len(archive.points))
     pool = np.concatenate([points, archive.points])
-    return differential(points, factor, pool, (pbest, np.arange(size)), (a, b))
+    return differential(points, factor, pool, (pbest, np.arange(size)), (a, b), box=box, rng=rng)

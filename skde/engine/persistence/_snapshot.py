@@ -3,6 +3,7 @@
 Every later release must read the core, so entries may be added to it but never changed or removed.
 """
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from skde.engine._history import History
 from skde.engine._population import Population
+from skde.engine._record import PointLog
 from skde.engine._schedule import START
 from skde.engine._search import Search
 from skde.engine._stop import Stop
@@ -19,7 +21,7 @@ from skde.engine.stopping._monitor import within_tolerance
 from ._plain import from_plain, to_plain
 
 PRIVATE_VERSION = 1  # raise it when Monitor changes
-_COUNTS = ("nit", "generation", "npoints", "nrepeats", "nfailed", "width")
+_COUNTS = ("nit", "generation", "npoints", "nrepeats", "nfailed", "width", "room", "gained_at")
 
 
 def export_search(search: Search, arrays: list[np.ndarray]) -> dict[str, Any]:
@@ -43,6 +45,8 @@ def export_search(search: Search, arrays: list[np.ndarray]) -> dict[str, Any]:
         "history": history.rows[: history.count],
         "history_stride": history.stride,
         "rng": run.rng.bit_generator.state,
+        "patience": run.terms.patience < math.inf,
+        "record": None if search.record is None else search.record.joined(),
         "repeats": None if run.archive is None else run.archive.export(),
     } | {name: int(getattr(run, name)) for name in _COUNTS}
     return {
@@ -83,6 +87,13 @@ def _restore_core(search: Search, core: dict[str, Any]) -> None:
     run.best = Population(core["best_points"], core["best_scores"], core.get("best_outputs", {}))
     for name in (*_COUNTS, "minima", "roughness", "evidence", "tickets"):
         setattr(run, name, core.get(name, getattr(run, name)))
+    if not core.get("patience"):  # gains were not counted, so the wait for one begins now
+        run.gained_at = run.npoints
+    if core.get("record") is not None:  # it goes on even if not asked for, lest it get a gap
+        search.record = PointLog(run.box)
+        search.record.add(core["record"])
+    elif search.record is not None:
+        warn(f"the run began without record=True, so its first {run.npoints} points are not kept")
     run.selection = run.selection.resumed(core.get("selection", run.selection))
     run.rng.bit_generator.state = core["rng"]
     if run.archive is not None:

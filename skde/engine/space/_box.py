@@ -3,6 +3,7 @@
 import copy
 import math
 from hashlib import blake2b
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ._names import Named, Unnamed
 
 _LARGEST_INTEGER = 2**53 - 1  # beyond it, one float stands for several integers
 _FAR = 1e9  # the distance to the stand-in for a missing bound, in sizes of the guess
+REACH = 100.0  # how far from the guess a sample goes, in the same unit
 KEY_BYTES = 16
 
 
@@ -64,7 +66,7 @@ class Box:
         self, bounds: Any, integrality: Any = None, log_scale: Any = None, x0: Any = None
     ) -> None:
         self.declared = declared = Declared(bounds, integrality, log_scale, x0)
-        self.form = Unnamed() if declared.names is None else Named(declared.names, declared)
+        self.form = Unnamed(declared) if declared.names is None else Named(declared)
         self.bounds, self._grids = declared.bounds, declared.grids
         self.integrality, self.log_scale = declared.integrality, declared.log_scale
         # A stepped variable's value is in proportion to its index plus this shift.
@@ -86,8 +88,7 @@ class Box:
         ordered = np.ones(len(free), dtype=bool)
         ordered[list(declared.kinds)] = [bool(kind.ordered) for kind in declared.kinds.values()]
         self._set_kinds(ordered[free], declared.periodic[free])
-        names = declared.names
-        self.labels = [f"x[{i}]" if names is None else names[i] for i in np.flatnonzero(free)]
+        self.labels = list(compress(self.form.names, free))
         self._any_log, self._any_integer = bool(self.logarithmic.any()), bool(self.integer.any())
         self._identity = free.all() and not (
             self._any_log or self._any_integer or self._any_periodic
@@ -164,7 +165,7 @@ class Box:
         """Return rows of search coordinates as new rows of the user's variables, as numbers."""
         if self._identity:
             return points.copy()
-        free = self._wrapped(points).copy()
+        free = self.wrap(points).copy()
         if self._any_log:
             log = self.logarithmic
             free[:, log] = np.exp(points[:, log]) - self._shift[self.log_scale & self.free]
@@ -185,7 +186,7 @@ class Box:
         rows = self._indexed(rows)
         if self._any_periodic:
             rows[..., self.free] = np.where(
-                self.periodic, self._wrapped(rows[..., self.free]), rows[..., self.free]
+                self.periodic, self.wrap(rows[..., self.free]), rows[..., self.free]
             )
         return self._to_search(np.clip(rows, self._low, self._high))
 
@@ -209,7 +210,7 @@ class Box:
         """
         rows = np.atleast_2d(self.form.read_points(name, points))
         if not rows.size:
-            raise ValueError(f"{name} is empty")
+            return np.empty((0, self.dimension))
         if rows.shape[1:] != self._low.shape:
             raise ValueError(
                 f"each row of {name} must have {len(self._low)} entries, got shape {rows.shape}"
@@ -250,9 +251,27 @@ class Box:
         digests = (blake2b(row.tobytes(), digest_size=KEY_BYTES) for row in self.decode(points))
         return [int.from_bytes(digest.digest(), "little") for digest in digests]
 
+    def from_unit(self, unit: Floats, reach: float = REACH, columns: Any = slice(None)) -> Floats:
+        """Map numbers from 0 to 1 to search coordinates, or to those in the given `columns`.
+
+        The map is linear between bounds. Where one is missing, it spreads the distance from the
+        guess evenly by magnitude, from a tenth of the guess to `reach` times ``max(|guess|, 1)``.
+        """
+        lower, upper = self.lower[columns], self.upper[columns]
+        points = np.minimum(lower + unit * self.width[columns], upper)
+        if self.guess is None:
+            return points
+        guess, log = self.guess[columns], self.logarithmic[columns]
+        size = np.where(log | (guess == 0), 1.0, np.maximum(np.abs(guess), 1e-100)) / 10
+        size = np.where(self.integer[columns] & ~log, np.maximum(size, 1), size)
+        far = np.where(log, 2 * math.log(reach), reach * self.span[columns] / 2)
+        first, last = (np.arcsinh(np.clip(end - guess, -far, far) / size) for end in (lower, upper))
+        near = np.clip(guess + size * np.sinh(first + unit * (last - first)), lower, upper)
+        return np.where(self.unbounded.any(axis=0)[columns], near, points)
+
     def clip(self, points: Floats) -> Floats:
         """Return the nearest points of the box. Periodic coordinates wrap round."""
-        return np.minimum(np.maximum(self._wrapped(points), self.lower), self.upper)
+        return np.minimum(np.maximum(self.wrap(points), self.lower), self.upper)
 
     def difference(self, first: Floats, second: Floats) -> Floats:
         """Return ``first - second``, the short way round in periodic coordinates."""
@@ -260,6 +279,13 @@ class Box:
         if self._any_periodic:
             return difference - self.periodic * self.width * np.rint(difference / self.width)
         return difference
+
+    def are_apart(self, points: Floats, point: Floats, share: float | Floats) -> Mask:
+        """Tell which rows differ from `point` in an option, or by over a `share` of a `span`."""
+        if not self.ordered.all():
+            points, point = self.snap(points), self.snap(point[None])[0]
+        gaps = np.abs(self.difference(points, point))
+        return np.asarray((gaps > share * self.span * self.ordered).any(axis=1))
 
     def magnitude(self, point: Floats) -> Floats:
         """Return a length for each coordinate, against which steps near `point` are small.
@@ -269,15 +295,22 @@ class Box:
         """
         return np.minimum(np.maximum(np.abs(point), self._least_magnitude), self.width)
 
-    def _wrapped(self, points: Floats) -> Floats:
+    def wrap(self, points: Floats) -> Floats:
+        """Return the points with their periodic coordinates brought back into the box."""
         if not self._any_periodic:
             return points
         beyond = self.periodic & ((points < self.lower) | (points > self.upper))
-        return np.where(beyond, self.lower + (points - self.lower) % self.width, points)
+        return np.where(
+            beyond, np.minimum(self.lower + (points - self.lower) % self.width, self.upper), points
+        )
 
+    @np.errstate(over="ignore")
     def _outside(self, rows: Floats) -> Mask:
-        inside = (self.bounds[:, 0] <= rows) & (rows <= self.bounds[:, 1])
-        return ~((inside | self.declared.periodic) & np.isfinite(rows))
+        """Tell which entries break their bounds by more than the rounding to single precision."""
+        single = self.bounds.astype(np.float32)
+        single = np.where((single == 0) | np.isinf(single), self.bounds, single)
+        low, high = np.minimum(self.bounds, single)[:, 0], np.maximum(self.bounds, single)[:, 1]
+        return ~(((low <= rows) & (rows <= high) | self.declared.periodic) & np.isfinite(rows))
 
     def _indexed(self, rows: Floats) -> Floats:
         """Return a copy of the rows with the index of the nearest step or option for its value."""

@@ -16,6 +16,7 @@ import numpy as np
 
 from skde.engine._checks import float_array, real_number
 from skde.numerics import Floats, Mask
+from skde.persistence._digest import digest, without_addresses
 
 from ._variables import Choice, Range, is_number
 
@@ -50,6 +51,7 @@ class OptionTable:
         finite = all(is_number(option) and abs(option) <= _LARGEST_BOUND for option in options)
         self.numeric = finite and len({float(option) for option in options}) == len(options)
         self.table = np.array(options if self.numeric else range(len(options)), dtype=float)
+        self.index_of = {number: index for index, number in enumerate(self.table.tolist())}
         self._order = np.argsort(self.table)
         ascending = self.table[self._order]
         self._midpoints = (ascending[1:] + ascending[:-1]) / 2
@@ -81,7 +83,11 @@ class Declared:
         Which variables are integers with no gaps, searched by logarithm, and periodic.
     """
 
-    def __init__(self, bounds: Any, integrality: Any, log_scale: Any, x0: Any) -> None:
+    def __init__(
+        self, bounds: Any, integrality: Any = None, log_scale: Any = None, x0: Any = None
+    ) -> None:
+        if bounds is None and isinstance(x0, Mapping):
+            bounds = dict.fromkeys(x0, (None, None))
         self.names = _read_names(bounds)
         self.kinds: dict[int, Range | Choice] = {}
         self.grids: dict[int, StepGrid | OptionTable] = {}
@@ -120,6 +126,39 @@ class Declared:
         kind = self.kinds.get(index)
         text = repr(tuple(self.bounds[index].tolist()) if kind is None else kind)
         return f"bounds[{self.key(index)}] = {text if len(text) < 200 else text[:200] + '...'}"
+
+    def as_given(self) -> dict[str, Any]:
+        """Return arguments that declare the same variables."""
+        bounds: Any = self.bounds
+        if self.kinds or self.names is not None:
+            bounds = [self.kinds.get(i, tuple(pair)) for i, pair in enumerate(bounds.tolist())]
+            bounds = bounds if self.names is None else dict(zip(self.names, bounds))
+        pairs = ~np.isin(np.arange(len(self.bounds)), list(self.kinds))
+        flags = {"integrality": self.integrality & pairs, "log_scale": self.log_scale & pairs}
+        return {"bounds": bounds} | flags
+
+    def facts(self) -> dict[str, Any]:
+        """Return what identifies named or typed variables in a file; nothing for a plain box."""
+        facts: dict[str, Any] = {}
+        if self.names is not None:
+            facts = {"the names in bounds": self.names}
+            facts |= {
+                f"bounds[{key!r}]": pair for key, pair in zip(self.names, self.bounds.tolist())
+            }
+        for index, kind in self.kinds.items():
+            if isinstance(kind, Choice):
+                fields = {
+                    "options": list(map(_identify, kind.options)),
+                    "ordered": bool(kind.ordered),
+                }
+            else:
+                fields = dict(zip(("low", "high"), self.bounds[index].tolist()))
+                fields |= {
+                    flag: bool(getattr(kind, flag)) for flag in ("log", "integer", "periodic")
+                }
+                fields["step"] = kind.step and float(kind.step)
+            facts[f"bounds[{self.key(index)}]"] = fields
+        return facts
 
     def off_grid(self, rows: Floats) -> Mask:
         """Return which entries of the rows are none of their variable's discrete values."""
@@ -222,6 +261,17 @@ class Declared:
         for index in np.flatnonzero(np.isnan(array)):
             raise ValueError(f"{name}[{index}] must be True or False, but it is NaN or None")
         return np.broadcast_to(array != 0, count).copy()
+
+
+def _identify(option: Any) -> Any:
+    """Prefer the repr, which stays the same when ``func`` uses an object, as by fitting a model."""
+    if is_number(option):
+        return float(option)
+    return (
+        digest(option)
+        if type(option).__repr__ is object.__repr__
+        else without_addresses(repr(option))
+    )
 
 
 def _read_names(bounds: Any) -> list[str] | None:

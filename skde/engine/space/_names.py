@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,18 @@ from ._declared import Declared, OptionTable
 from ._variables import Choice
 
 
+@dataclass(frozen=True)
+class Rows:
+    """Marks points that are numbers already, so that a form takes them as they are."""
+
+    numbers: Floats
+
+
 class Unnamed:
     """Converts between rows of numbers and the user's points, which here are arrays too."""
+
+    def __init__(self, declared: Declared) -> None:
+        self.names = declared.names or [f"x[{index}]" for index in range(len(declared.bounds))]
 
     def point(self, row: Floats) -> Any:
         """Return one row as the user's point."""
@@ -25,20 +37,49 @@ class Unnamed:
         """Return rows as a sequence of the user's points."""
         return rows
 
+    def columns(self, rows: Floats) -> dict[str, np.ndarray]:
+        """Return an array for each variable, by name."""
+        return dict(zip(self.names, rows.T.copy()))
+
+    def on_arrays(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Make a function of the user's points take a row, or a column for each of many points."""
+        return function
+
     def read_point(self, name: str, point: Any) -> Floats:
         """Return the user's point as a row."""
-        return np.atleast_1d(np.squeeze(float_array(name, point)))
+        return point.numbers if isinstance(point, Rows) else self._read_point(name, point)
 
     def read_points(self, name: str, points: Any) -> Floats:
         """Return the user's points as rows."""
-        return float_array(name, points)
+        return points.numbers if isinstance(points, Rows) else self._read_points(name, points)
+
+    def read_columns(self, name: str, table: Any) -> Rows:
+        """Return the rows of a table that has a column for each variable, and perhaps others."""
+        columns = []
+        for column, key in enumerate(self.names):
+            if key not in table:
+                raise ValueError(f"{name} has no value for the variable {key!r}")
+            columns.append(self._read_column(f"{name}[{key!r}]", column, table[key]))
+            if columns[-1].ndim != 1 or len(columns[-1]) != len(columns[0]):
+                raise ValueError(f"{name}[{key!r}] must have one value for each point")
+        return Rows(np.column_stack(columns))
+
+    def _read_point(self, name: str, point: Any) -> Floats:
+        return np.atleast_1d(np.squeeze(float_array(name, point)))
+
+    def _read_points(self, name: str, points: Any) -> Floats:
+        rows = float_array(name, points)
+        return rows[:, None] if rows.ndim == 1 == len(self.names) else rows
+
+    def _read_column(self, name: str, column: int, values: Any) -> Floats:
+        return float_array(name, values)
 
 
 class Named(Unnamed):
     """The same for named variables: a point is a dict of floats, ints and options."""
 
-    def __init__(self, names: list[str], declared: Declared) -> None:
-        self.names = names
+    def __init__(self, declared: Declared) -> None:
+        super().__init__(declared)
         self._choices: dict[int, tuple[Choice, OptionTable]] = {}
         whole = declared.integrality.copy()
         for column, kind in declared.kinds.items():
@@ -53,7 +94,7 @@ class Named(Unnamed):
         for column in self._whole:
             values[column] = int(values[column])
         for column, (choice, grid) in self._choices.items():
-            values[column] = choice.options[int(grid.indices(row[column]))]
+            values[column] = choice.options[grid.index_of[values[column]]]
         return dict(zip(self.names, values))
 
     def points(self, rows: Floats) -> list[dict[str, Any]]:
@@ -70,44 +111,51 @@ class Named(Unnamed):
             columns[column] = table[grid.indices(rows[:, column]).astype(int)]
         return dict(zip(self.names, columns))
 
-    def read_point(self, name: str, point: Any) -> Floats:
+    def on_arrays(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return partial(self._call, function)
+
+    def _call(self, function: Callable[..., Any], x: Floats, *args: Any) -> Any:
+        return function(self.point(x) if x.ndim == 1 else self.columns(x.T), *args)
+
+    def _read_point(self, name: str, point: Any) -> Floats:
         if not hasattr(point, "keys"):  # a row of a data frame has them too
             raise TypeError(f"{name} must be a dict, since bounds is one; got {point!r}")
-        for key in list(point.keys()):
+        point = dict(point)
+        for key in point:
             if key not in self.names:
                 raise ValueError(f"{name} has {key!r}, but the variables are {self.names}")
-        return self.read_columns(name, {key: [value] for key, value in dict(point).items()})[0]
+        table = {key: [value] for key, value in point.items()}
+        return self.read_columns(name, table).numbers[0]
 
-    def read_points(self, name: str, points: Any) -> Floats:
+    def _read_points(self, name: str, points: Any) -> Floats:
+        if isinstance(points, Mapping) and not all(map(_is_column, points.values())):
+            return self._read_point(name, points)[None]
         if hasattr(points, "keys"):
-            single = isinstance(points, Mapping) and not all(map(np.ndim, points.values()))
-            return (
-                self.read_point(name, points)[None] if single else self.read_columns(name, points)
-            )
+            return self.read_columns(name, points).numbers
         if isinstance(points, str) or not hasattr(points, "__iter__"):
             raise TypeError(f"{name} must be a list of dicts or a data frame, got {points!r}")
-        rows = [self.read_point(f"{name}[{row}]", point) for row, point in enumerate(points)]
+        rows = [self._read_point(f"{name}[{row}]", point) for row, point in enumerate(points)]
         return np.array(rows).reshape(-1, len(self.names))
 
-    def read_columns(self, name: str, table: Any) -> Floats:
-        """Return the rows of a table that has a column for each variable, and perhaps others."""
-        columns = []
-        for column, key in enumerate(self.names):
-            if key not in table:
-                raise ValueError(f"{name} has no value for the variable {key!r}")
-            where = f"{name}[{key!r}]"
-            if column in self._choices:
-                columns.append(_read_options(where, table[key], *self._choices[column]))
-            else:
-                columns.append(float_array(where, table[key]))
-            if columns[-1].ndim != 1 or len(columns[-1]) != len(columns[0]):
-                raise ValueError(f"{where} must have one value for each point")
-        return np.column_stack(columns)
+    def _read_column(self, name: str, column: int, values: Any) -> Floats:
+        if column not in self._choices:
+            return float_array(name, values)
+        if not _is_column(values):
+            raise ValueError(f"{name} must have one value for each point")
+        choice, grid = self._choices[column]
+        return grid.numbers(np.array([_index(name, value, choice) for value in values]))
 
 
-def _read_options(name: str, values: Any, choice: Choice, grid: OptionTable) -> Floats:
-    values = list(values)
-    indices = np.array([choice.code(value) for value in values], dtype=float)
-    for row in np.flatnonzero(np.isnan(indices)):
-        raise ValueError(f"{name} = {values[row]!r} is not among its options")
-    return grid.numbers(indices)
+def _is_column(values: Any) -> bool:
+    return hasattr(values, "__len__") and not isinstance(values, str | bytes)
+
+
+def _index(name: str, value: Any, choice: Choice) -> float:
+    index = choice.code(value)
+    if index != index and isinstance(value, np.generic):
+        index = choice.code(value.item())
+    if index != index and isinstance(value, float) and value != value:  # pandas's form of None
+        index = choice.code(None)
+    if index != index:
+        raise ValueError(f"{name} = {value!r} is not among its options")
+    return index

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from skde.engine._checks import float_array, one_of
+from skde.engine._checks import one_of
 from skde.numerics import Floats
 
-from ._box import Box
+from ._box import REACH, Box
 
 DESIGNS = ("latinhypercube", "sobol", "halton", "random")
 SMALLEST_INIT = 5
@@ -27,7 +27,9 @@ def private_generator(source: Any) -> Generator:
     return Generator(np.random.PCG64(int.from_bytes(source.bytes(16), "little")))
 
 
-def sample(rng: Generator, box: Box, count: int, design: str = "random") -> Floats:
+def sample(
+    rng: Generator, box: Box, count: int, design: str = "random", reach: float = REACH
+) -> Floats:
     """Draw points that are spread over a box.
 
     Parameters
@@ -40,6 +42,8 @@ def sample(rng: Generator, box: Box, count: int, design: str = "random") -> Floa
         The number of points.
     design : {"random", "latinhypercube", "sobol", "halton"}, default "random"
         How to spread them.
+    reach : float, default 100
+        How far from the guess they lie where a bound is missing, as in `Box.from_unit`.
 
     Returns
     -------
@@ -59,7 +63,7 @@ def sample(rng: Generator, box: Box, count: int, design: str = "random") -> Floa
     if design == "latinhypercube":
         strata = rng.permuted(np.tile(np.arange(count), (box.dimension, 1)), axis=1)
         unit = (unit + strata.T) / count
-    return np.minimum(box.lower + unit * box.width, box.upper)
+    return box.from_unit(unit, reach)
 
 
 def power_of_two(count: int) -> int:
@@ -71,7 +75,7 @@ def read_init(box: Box, init: Any) -> str | Floats:
     """Check `init`, and return a design's name or the given points in search coordinates."""
     if isinstance(init, str):
         return one_of("init", init, DESIGNS)
-    rows = float_array("init", init)
+    rows = box.form.read_points("init", init)
     variables = len(box.bounds)
     if rows.ndim != 2 or rows.shape[1] != variables or len(rows) < SMALLEST_INIT:
         raise ValueError(

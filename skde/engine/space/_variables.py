@@ -1,4 +1,4 @@
-"""The kinds of variable in a mixed box, each a map between three forms of one value.
+"""The kinds of variable that users declare. Their methods serve the `MixedBox` of the tuning faces.
 
 A *value* is what the user's model receives. A *code* is that value as a float, such as the index
 of a choice. A *position* is its place in [0, 1], where equal lengths are equally likely.
@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+
+from skde.engine.persistence._plain import stored
 
 TAIL = 1e-6  # stands in for an end of a continuous range, where many models cannot be fitted
 
@@ -44,11 +46,28 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value
 
 
+@stored
 @dataclass(frozen=True)
 class Range:
-    """Numbers from `low` to `high`: continuous or on a grid, evenly spread or by logarithm.
+    """A variable that takes numbers from `low` to `high`.
 
-    Continuous ones stay just inside their range.
+    Parameters
+    ----------
+    low, high : float
+        The ends, which are included. In a solver, None or inf leaves an end open, given ``x0``.
+    log : bool, default False
+        Search by the logarithm, as suits a positive variable of unknown magnitude.
+    step : float, optional
+        Take only ``low``, ``low + step`` and so on. A whole number of steps must lead to `high`.
+    integer : bool, default False
+        Take only integers. In a dict of variables, the objective then gets an int.
+    periodic : bool, default False
+        The variable wraps round, as an angle does: `high` is the same point as `low`.
+
+    Examples
+    --------
+    >>> Range(0, 360, step=5, periodic=True)
+    Range(0, 360, periodic=True, step=5)
     """
 
     low: float
@@ -105,9 +124,25 @@ class Range:
         return float(value) if is_number(value) and math.isfinite(value) else math.nan
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """Options of any type, told apart by index and handed over unchanged."""
+    """A variable that takes one of several options.
+
+    Parameters
+    ----------
+    options : sequence
+        Any objects, which the objective gets unchanged. If ``bounds`` is a list and not a dict,
+        they must be distinct numbers.
+    ordered : bool, default False
+        Neighbours in `options` give similar results, as the sizes in a catalogue do. Otherwise
+        the search makes no use of their order.
+
+    Examples
+    --------
+    >>> Choice(["steel", "oak"])
+    Choice(options=['steel', 'oak'], ordered=False)
+    """
 
     options: Sequence[Any]
     ordered: bool = False

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 from skde.asktell._results import (
     check_alignment,
     holds_rows,
+    is_table,
     read_values,
     read_violations,
     unpack_evaluated,
 )
 from skde.engine import Box, Population
+from skde.engine._record import read_table
 from skde.engine._scoring import total
-from skde.engine.persistence._fingerprint import digest
+from skde.persistence._digest import digest
 
 from ._task import Task
 
@@ -25,20 +27,30 @@ class Earlier:
     """Checked tables. Their `digest` lets a resumed run tell whether it has had them."""
 
     def __init__(self, evaluated: Any, box: Box, task: Task) -> None:
-        points, values, *rest = unpack_evaluated(evaluated)
-        if bool(rest) != task.returned:
+        # The constraint values of a record begin with those of the separate constraints.
+        self._is_record = is_table(evaluated)
+        if self._is_record:
+            self._points, values, returned = read_table(box, evaluated)
+            returned = returned if task.returned else None
+        else:
+            points, values, returned = unpack_evaluated(evaluated)
+            self._points = box.read_evaluated("evaluated[0]", points)
+            check_alignment(points, **{"evaluated[1]": values, "evaluated[2]": returned})
+        count = len(self._points)
+        if count and (returned is not None) != task.returned:
             raise ValueError(
                 'evaluated must be (X, y, constraint values) with constraints="returned", and '
-                "otherwise (X, y): separate constraints are evaluated at X"
+                "otherwise (X, y): separate constraints are evaluated at X. A table has the "
+                "constraint values in the columns 'constraint[0]', 'constraint[1]', ..."
             )
-        self._points = box.read_evaluated("evaluated[0]", points)
-        returned, count = rest[0] if rest else None, len(self._points)
-        check_alignment(points, **{"evaluated[1]": values, "evaluated[2]": returned})
         # A sum of squares is all that is kept of residuals, so it may stand for them.
         sums = task.vector == "residuals" and not holds_rows(values, count)
         self._values = read_values("evaluated[1]", values, count, None if sums else task.vector)
         self._returned = read_violations("evaluated[2]", returned, count)
         self.digest = digest([self._points, self._values, self._returned])
+
+    def __len__(self) -> int:
+        return len(self._points)
 
     def score(self, evaluator: Evaluator) -> Population:
         """Return the points with their scores, for which separate constraints are evaluated."""
@@ -46,8 +58,11 @@ class Earlier:
         terms = values if vector == "objectives" and values.ndim == 2 else None
         if vector is not None and values.ndim == 2:
             values = total(vector, values)
-        count = 0 if self._returned is None else self._returned.shape[1]
-        outputs.learn_sizes(count, None if terms is None else terms.shape[1])
         components = evaluator.components(self._points) if evaluator.constraints else None
-        tables = values, self._returned, terms, components
+        returned = self._returned
+        if self._is_record and returned is not None and components is not None:
+            returned = returned[:, components.shape[1] :]
+        count = 0 if returned is None else returned.shape[1]
+        outputs.learn_sizes(count, None if terms is None else terms.shape[1])
+        tables = values, returned, terms, components
         return outputs.score_tables(self._points.copy(), *tables).evaluated

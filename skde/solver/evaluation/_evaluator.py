@@ -8,7 +8,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from skde.engine import Box
+from skde.engine import Box, Population
+from skde.engine._record import PointLog
 from skde.engine._scoring import Evaluation, score_points
 from skde.numerics import Floats, Mask
 from skde.solver.checkpoint._journal import Entry, Journal
@@ -31,6 +32,8 @@ class Evaluator:
     ----------
     calls : int
         Calls of the objective in this step.
+    record : PointLog or None
+        Gets the results of a step when that ends, since an unfinished step is replayed.
     tick : callable or None
         ``tick(within_batch)`` is called as results come in. It may raise to end the step.
     serial : bool
@@ -50,6 +53,8 @@ class Evaluator:
         self.workers, self._most_columns, self._vectorized = workers, columns, bool(columns)
         self.outputs = Outputs(task, constraints)
         self.calls = 0
+        self.record: PointLog | None = None
+        self._unrecorded: list[Population] = []
         self.tick: Callable[[bool], None] | None = None
         self._in_flight: tuple[Floats, Floats | None, Entry] | None = None
         self._plain = task.method(True) == "objective" and not constraints
@@ -59,6 +64,10 @@ class Evaluator:
         """Forget the step's results, and return its calls of the objective."""
         calls, self.calls, self._in_flight = self.calls, 0, None
         self.journal.clear()
+        if self.record is not None:
+            for evaluated in self._unrecorded:
+                self.record.add(evaluated)
+            self._unrecorded.clear()
         return calls
 
     def evaluate(
@@ -75,14 +84,28 @@ class Evaluator:
         """
         if self._plain:
             values = np.asarray(self.call("objective", points, stop_below=stop_below), float)
-            return score_points(points[: len(values)], values)
+            return self.note(score_points(points[: len(values)], values))
         method = self.task.method(bool(np.any(probe)))
         if not self.constraints:
-            return self.outputs.score(points, self.call(method, points))
+            return self.note(self.outputs.score(points, self.call(method, points)))
         components = self.components(points) if components is None else components
         called = self.outputs.allowed(components, probe)
         results = self.call(method, points[called], components[called]) if called.any() else []
-        return self.outputs.score(points, results, components, called)
+        return self.note(self.outputs.score(points, results, components, called))
+
+    def value(self, point: Floats) -> float:
+        """Return the objective at one point, whatever the constraints say."""
+        result = self.call(self.task.method(False), point[None])[0]
+        value = np.append(result, np.nan)[:1]
+        unknown = np.full(1, np.nan if self.outputs.limits else 0.0)
+        self.note(score_points(point[None], value, unknown))
+        return float(value[0])
+
+    def note(self, evaluation: Evaluation) -> Evaluation:
+        """Keep a copy of new results for the record, if there is one, until the step ends."""
+        if self.record is not None:
+            self._unrecorded.append(evaluation.evaluated.copy())
+        return evaluation
 
     def call(
         self,
@@ -93,19 +116,18 @@ class Evaluator:
     ) -> Any:
         """Return what a method of the task gives for each point, whatever the constraints say."""
         rows, task = self.box.decode(points), self.task
-        if self.tick is None and self._vectorized:
-            results, calls = self._in_columns(method, rows)
-            self.calls += calls
-            return results
-        if self.tick is None and self.workers is None and method == "objective":
-            entry = Entry(0, [])
+        unwatched = self.tick is None and self.workers is None and not self._vectorized
+        if unwatched and method == "objective":
+            entry = Entry(0, results := [])
             self._in_flight = points, components, entry
-            task.objective_rows(rows, entry.results, stop_below)
-            results = entry.results
+            task.objective_rows(rows, results, stop_below)
         else:
             entry = self.journal.open(method, points)
             self._in_flight = points, components, entry
-            results = self._watched_call(method, rows, entry, stop_below)
+            paid = self.tick is not None and entry.missing()
+            results = self._fill(method, rows, entry, stop_below)
+            if paid and self.tick is not None:
+                self.tick(False)
         self._in_flight = None
         self.calls += len(results) - entry.spared
         return results
@@ -116,17 +138,7 @@ class Evaluator:
         if not (self.constraints.functions and len(rows)):
             return self.constraints.assemble(rows, [])
         entry = self.journal.open("constraints", points)
-        results, missing = entry.results, entry.missing()
-        if missing and self.workers is not None:
-            self.workers.fill("constraints", rows, results, self._tick_within_batch)
-        elif missing and self._vectorized:
-            results[:] = self._in_columns("constraints", rows)[0]
-            self._tick_within_batch()
-        else:
-            for row in missing:
-                results[row] = self.task.constraints(rows[row])
-                self._tick_within_batch()
-        return self.constraints.assemble(rows, results)
+        return self.constraints.assemble(rows, self._fill("constraints", rows, entry))
 
     def follow(self, plan: Plan[_Outcome]) -> _Outcome:
         """Give a plan the constraint values that it asks for, and return its outcome."""
@@ -151,35 +163,47 @@ class Evaluator:
         known = None if components is None else components[done]
         return self.outputs.score(points[done], results, known), len(done) - entry.spared
 
-    def _watched_call(self, method: str, rows: Floats, entry: Entry, stop_below: float) -> Any:
-        results, missing = entry.results, entry.missing()
-        if missing and self.workers is not None:
-            self.workers.fill(method, rows, results, self._tick_within_batch)
-        elif missing and self._vectorized:
-            found, calls = self._in_columns(method, rows[missing])
-            filled = dict(zip(missing, found))
-            results = [filled.get(row, result) for row, result in enumerate(results)]
-            entry.results, entry.spared = results, entry.spared + len(missing) - calls
-        else:
-            call = getattr(self.task, method)
-            for row, x in enumerate(rows):
-                if results[row] is None:
-                    results[row] = call(x)
-                    self._tick_within_batch()
-                if self.serial and results[row] < stop_below:
-                    results = results[: row + 1]
-                    break
-        if missing and self.tick is not None:
-            self.tick(False)
+    def _fill(self, method: str, rows: Floats, entry: Entry, stop_below: float = -math.inf) -> Any:
+        """Get the results that `entry` lacks, and keep each there as soon as it is known."""
+        results = entry.results
+        if self._vectorized:
+            return self._fill_by_columns(method, rows, entry)
+        if self.workers is not None:
+            if entry.missing():
+                self.workers.fill(method, rows, results, self._tick_within_batch)
+            return results
+        call = getattr(self.task, method)
+        for row, x in enumerate(rows):
+            if results[row] is None:
+                results[row] = call(x)
+                self._tick_within_batch()
+            if self.serial and results[row] < stop_below:
+                return results[: row + 1]
         return results
 
-    def _in_columns(self, method: str, rows: Floats) -> tuple[Any, int]:
-        """Return what `method` would give for each row, and the number of calls."""
-        if len(rows) <= self._most_columns:
-            return self.task.columns(method, rows)
-        width = int(self._most_columns)
-        parts = [self.task.columns(method, rows[i : i + width]) for i in range(0, len(rows), width)]
-        return [result for found, _ in parts for result in found], sum(calls for _, calls in parts)
+    def _fill_by_columns(self, method: str, rows: Floats, entry: Entry) -> Any:
+        """Call vectorized functions. Where a call fails, try its points one by one."""
+        results, width = entry.results, int(min(self._most_columns, len(rows)))
+        for first in range(0, len(rows), width):
+            part, wasted = range(first, min(first + width, len(rows))), 0
+            fresh = not self.journal.active or all(results[row] is None for row in part)
+            if fresh and len(part) > 1:
+                found = self.task.columns(method, rows[first : part.stop])
+                if found is not None:
+                    entry.spared += len(part) - 1
+                    if len(part) == len(rows) and self.tick is None:
+                        return found
+                    results[first : part.stop] = found
+                    self._tick_within_batch()
+                    continue
+                wasted = 1
+            for row in part:
+                if results[row] is None:
+                    found = self.task.columns(method, rows[row : row + 1])
+                    results[row] = self.task.failure(method, "") if found is None else found[0]
+                    entry.spared, wasted = entry.spared - wasted, 0
+                    self._tick_within_batch()
+        return results
 
     def _tick_within_batch(self) -> None:
         if self.tick is not None:

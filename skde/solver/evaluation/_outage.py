@@ -7,8 +7,9 @@ import math
 import numpy as np
 
 from skde.engine import Run
+from skde.engine._population import are_failures
 from skde.engine._scoring import Evaluation
-from skde.numerics import Mask, Scores
+from skde.numerics import Mask
 
 _FEWEST = 20  # failures in a row that can raise a doubt
 _CHANCE = 1e-9  # of such a streak, at the run's own rate of failures
@@ -47,11 +48,6 @@ class Streaks:
         failed = max(0, run.nfailed + latest.failed - streak)
         tried = max(failed, run.npoints + len(latest.evaluated) - streak)
         return streak >= max(_FEWEST, math.log(_CHANCE, (failed + 1) / (tried + 2)))
-
-
-def are_failures(scores: Scores) -> Mask:
-    """Tell which points have no value, although no constraint is known to be broken."""
-    return (scores.imag == np.inf) & ((scores.real == 0) | (scores.real == np.inf))
 
 
 def _trailing(counted: Mask, ending: Mask, before: int) -> int:

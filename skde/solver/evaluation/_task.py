@@ -5,6 +5,7 @@ Workers get this module by value, to spare them the import of SciPy. So it impor
 
 from __future__ import annotations
 
+import copy
 import math
 import reprlib
 import traceback
@@ -51,6 +52,13 @@ class Task:
         self.func, self.args, self.functions, self.forgiving = func, args, functions, forgiving
         self.vector, self.returned = vector, returned
         self.first_error: str | None = None
+
+    def adapted(self, adapt: Callable[[Callable[..., Any]], Callable[..., Any]]) -> Task:
+        """Return a copy that calls ``adapt(function)`` in place of each of the user's functions."""
+        task = copy.copy(self)
+        task.func = adapt(self.func)
+        task.functions = [(adapt(function), args) for function, args in self.functions]
+        return task
 
     def method(self, probe: bool) -> str:
         """Name the method that evaluates `func`. Residuals travel only when a probe needs them."""
@@ -103,31 +111,24 @@ class Task:
         parts = [_constraint_values(values).ravel() for values in returned]
         return np.concatenate([[len(part) for part in parts], *parts])
 
-    def columns(self, method: str, rows: Floats) -> tuple[Any, int]:
-        """Call vectorized functions; return what `method` would for each row, and the calls."""
-        if method == "constraints":
-            return self._constraint_columns(rows), 0
-        try:
-            returned = self.func(rows.copy().T if self.forgiving else rows.T, *self.args)
-        except Exception as error:
-            if not self._forgives(error):
-                raise
-            if len(rows) == 1:
-                return [self.failure(method, "")], 1
-            return [self.columns(method, row[None])[0][0] for row in rows], 1 + len(rows)
-        if method == "objective":
-            return _value_columns(returned, len(rows)).flatten(), 1
-        return self._pack(returned, len(rows), method == "outputs"), 1
+    def columns(self, method: str, rows: Floats) -> Any:
+        """Call vectorized functions, and return what `method` would for each row.
 
-    def _constraint_columns(self, rows: Floats) -> list[Floats]:
+        If they raise and that is forgiven, return None: it is not known which row is to blame.
+        """
         try:
-            returned = [function(rows.copy().T, *args) for function, args in self.functions]
+            if method == "constraints":
+                returned = [function(rows.copy().T, *args) for function, args in self.functions]
+            else:
+                returned = self.func(rows.copy().T if self.forgiving else rows.T, *self.args)
         except Exception as error:
-            if not self._forgives(error):
-                raise
-            if len(rows) == 1:
-                return [_FAILED]
-            return [self._constraint_columns(row[None])[0] for row in rows]
+            if self._forgives(error):
+                return None
+            raise
+        if method == "objective":
+            return _value_columns(returned, len(rows)).flatten()
+        if method != "constraints":
+            return self._pack(returned, len(rows), method == "outputs")
         parts = [_constraint_table(values, len(rows)) for values in returned]
         sizes = np.repeat([[len(part)] for part in parts], len(rows), axis=1)
         return list(np.vstack([sizes, *parts]).T)

@@ -82,7 +82,13 @@ class Classic(_Sweep):
             self._draw_generation(run, mutation)
         rows = slice(first, memory.ends[first] if self.updating == "immediate" else None)
         mutants = mutate(
-            run.rng, mutation, population, memory.factor, donors=memory.donors, targets=rows
+            run.rng,
+            mutation,
+            population,
+            memory.factor,
+            donors=memory.donors,
+            targets=rows,
+            box=run.box,
         )
         trials = np.where(memory.mask[rows], mutants, population.points[rows])
         return Batch(
@@ -122,7 +128,7 @@ class Custom(_Sweep):
         trials = np.array([self._trial(index, rows, rng) for index in range(first, end)])
         points = box.encode(trials)
         outside = ~((box.bounds[:, 0] <= trials) & (trials <= box.bounds[:, 1]))
-        points[outside[:, box.free]] = np.nan
+        points[outside[:, box.free] & ~box.periodic] = np.nan
         return Batch(redraw(run.rng, box, points))
 
     def _trial(self, index: int, rows: Floats, rng: Any) -> Floats:

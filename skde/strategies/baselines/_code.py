@@ -2,6 +2,7 @@
 Strategies and Control Parameters", IEEE Transactions on Evolutionary Computation 15(1), 2011."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -43,12 +44,13 @@ class CoDE(Strategy):
         pairs = draw_below(rng, len(self.mutations), 3 * size).reshape(3, size)
         factors, rates = np.take(self.mutations, pairs), np.take(self.recombinations, pairs)
         anyone = draw_below(rng, size, 3 * size).reshape(3, size)
-        rand1 = mutate(rng, "rand1", population, factors[0])
-        rand2 = mutate(rng, "rand2", population, factors[1], random_first=True)
+        mutant = partial(mutate, rng, population=population, box=run.box)
+        rand1 = mutant("rand1", factor=factors[0])
+        rand2 = mutant("rand2", factor=factors[1], random_first=True)
         trials = (
             binomial(rng, population.points, rand1, rates[0]),
             binomial(rng, population.points, rand2, rates[1]),
-            mutate(rng, "currenttorand1", population, factors[2], random_first=True, donors=anyone),
+            mutant("currenttorand1", factor=factors[2], random_first=True, donors=anyone),
         )
         return Batch(_reflect(run.box, np.concatenate(trials)), factors.ravel(), rates[:2].ravel())
 

@@ -58,7 +58,7 @@ class EPSDE(Strategy):
     def propose(self, run: Run) -> Batch:
         chosen, f, cr = np.unravel_index(run.memory.combinations, run.memory.wins.shape)
         factors, rates = np.take(self.mutations, f), np.take(self.recombinations, cr)
-        trials = trials_from_pool(run.rng, run.population, self.schemes, chosen, factors, rates)
+        trials = trials_from_pool(run, self.schemes, chosen, factors, rates)
         return Batch(redraw(run.rng, run.box, trials), factors, rates)
 
     def select(self, run: Run, trials: Population) -> None:

@@ -47,7 +47,9 @@ class TowardPbest(Strategy):
     def _trials(self, run: Run) -> Batch:
         """Propose trials with the `factors` and `rates` in memory."""
         rng, memory, points = run.rng, run.memory, run.population.points
-        mutants = current_to_pbest(rng, run.population, memory.factors, self.elite, memory.archive)
+        mutants = current_to_pbest(
+            rng, run.population, memory.factors, self.elite, memory.archive, box=run.box
+        )
         trials = binomial(rng, points, mutants, memory.rates)
         return Batch(midpoint(run.box, trials, points), memory.factors, memory.rates)
 

@@ -66,4 +66,4 @@ class JDE(Strategy):
         np.copyto(run.memory.owned, run.memory.tried, where=run.population.replace(trials))
 
     def _mutants(self, run: Run, factors: Floats) -> Floats:
-        return mutate(run.rng, "rand1", run.population, factors)
+        return mutate(run.rng, "rand1", run.population, factors, box=run.box)

@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.random import Generator
 
-from skde.engine import Population
+from skde.engine import Run
 from skde.engine.operators import binomial_mask, mutate
 from skde.numerics import Floats, Indices
 
 
 def trials_from_pool(
-    rng: Generator,
-    population: Population,
+    run: Run,
     pool: Sequence[str],
     chosen: Indices,
     factors: Floats,
@@ -22,10 +20,11 @@ def trials_from_pool(
 
     current-to-rand/1 takes its rotation-invariant form: a random first factor and no crossover.
     """
+    rng, population = run.rng, run.population
     trials = population.points.copy()
     crossed = binomial_mask(rng, trials.shape, rates)
     for number, scheme in enumerate(pool):
         invariant = scheme == "currenttorand1"
-        mutants = mutate(rng, scheme, population, factors, random_first=invariant)
+        mutants = mutate(rng, scheme, population, factors, random_first=invariant, box=run.box)
         np.copyto(trials, mutants, where=(chosen == number)[:, None] & (crossed | invariant))
     return trials

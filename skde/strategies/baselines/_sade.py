@@ -71,9 +71,7 @@ class SaDE(Strategy):
         memory.chosen = _universal_sample(rng, memory.weights, size)
         memory.rates = _truncated_rates(rng, memory.centres[memory.chosen])
         factors = rng.normal(self.mutation_mean, self.mutation_spread, size)
-        trials = trials_from_pool(
-            rng, run.population, self.schemes, memory.chosen, factors, memory.rates
-        )
+        trials = trials_from_pool(run, self.schemes, memory.chosen, factors, memory.rates)
         return Batch(redraw(rng, run.box, trials), factors, memory.rates)
 
     def select(self, run: Run, trials: Population) -> None:

@@ -111,7 +111,7 @@ class DnDADE(Strategy):
         if self.scheme == "dnbest":
             mutants = self._toward_dnbest(run, factors)
         else:
-            mutants = mutate(rng, self.scheme, run.population, factors)  # eq. 3
+            mutants = mutate(rng, self.scheme, run.population, factors, box=run.box)  # eq. 3
         trials = binomial(rng, points, mutants, memory.rates)  # eq. 6
         return Batch(midpoint(run.box, trials, points), factors, memory.rates)
 
@@ -151,7 +151,8 @@ class DnDADE(Strategy):
         leaders = run.population.order()[draw_below(run.rng, dn, size)]
         donors = draw_donors(run.rng, size, 3)
         a, b = np.where(donors[:2] == leaders, donors[2], donors[:2])
-        return differential(points, factors, points, (leaders, np.arange(size)), (a, b))
+        pairs = (leaders, np.arange(size)), (a, b)
+        return differential(points, factors, points, *pairs, box=run.box, rng=run.rng)
 
     def _learn_rates(self, run: Run, rates: Floats, weights: Floats) -> None:
         largest = weights.max()

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from skde.engine import Batch, Phase, Population, Run, Strategy
+from skde.engine import Batch, Box, Phase, Population, Run, Strategy
 from skde.engine.operators import (
     between,
     binomial_mask,
@@ -17,7 +17,7 @@ from skde.engine.operators import (
     redraw,
 )
 from skde.engine.settings import FACTOR, FRACTION, choice, flag, read_settings, schedule, whole
-from skde.numerics import Floats, Indices
+from skde.numerics import Floats, Indices, Mask
 
 from ._budget import local_allowance
 
@@ -85,7 +85,10 @@ class EDE(Strategy):
         box, points = run.box, run.first_members()
         if not self.opposition:
             return Batch(points)
-        return Batch(np.concatenate([points, box.clip(box.lower + box.upper - points)]))
+        opposites = box.clip(box.lower + box.upper - points)
+        if not (interval := _is_interval(box)).all():
+            opposites = np.where(interval, opposites, run.sample(len(points)))
+        return Batch(np.concatenate([points, opposites]))
 
     def settle(self, run: Run, evaluated: Population) -> None:
         run.population = evaluated[evaluated.order()[: run.size]] if self.opposition else evaluated
@@ -102,7 +105,8 @@ class EDE(Strategy):
         rows = slice(memory.row, memory.row + 1 if self.updating == "immediate" else None)
         pbest = points.take(run.population.order()[memory.ranks[rows]], axis=0)
         base = np.where(memory.current[rows], points[rows], pbest)  # eqs. 5 and 6
-        mutants = differential(base, self.mutation, points, memory.donors[:, rows])
+        donors = memory.donors[:, rows]
+        mutants = differential(base, self.mutation, points, donors, box=run.box, rng=run.rng)
         trials = np.where(memory.mask[rows], mutants, points[rows])
         return Batch(redraw(run.rng, run.box, trials), self.mutation, self.recombination)
 
@@ -136,8 +140,15 @@ class EDE(Strategy):
         x, n = points[best], draw_below(rng, box.dimension, len(j))
         others = draw_below(rng, len(points) - 1, len(j))
         others += others >= best
+        if box.euclidean and box.guess is None:
+            gaps = x[n] - points[others, n]
+        else:  # other kinds of variable have no common scale, so each is changed by itself
+            interval = _is_interval(box)
+            n = np.where(interval[j] & interval[n], n, j)
+            gaps = box.difference(x, points[others])[np.arange(len(j)), n]
+            gaps[~box.ordered[j]] = np.nan  # which `redraw` makes a random option
         ratio = box.width[j] / box.width[n]
-        steps = rng.uniform(-1, 1, len(j)) * (x[n] - points[others, n]) * ratio
+        steps = rng.uniform(-1, 1, len(j)) * gaps * ratio
         # In this order the copy is exact where the ranges are equal.
         copies = x[n] * ratio + (box.lower[j] - box.lower[n] * ratio)
         copied = rng.random(len(j)) < between(self.copy_chance, run.progress)  # eq. 10
@@ -161,3 +172,8 @@ class EDE(Strategy):
     def _turn(self, run: Run) -> int:
         """Return how many coordinates to perturb in a generation: all, if the budget allows."""
         return math.ceil(min(run.box.dimension, local_allowance(run)))
+
+
+def _is_interval(box: Box) -> Mask:
+    """Tell which coordinates are what the paper assumes: numbers between two bounds."""
+    return np.asarray(box.ordered & ~box.periodic & ~box.unbounded.any(axis=0))

@@ -60,7 +60,9 @@ class MDE(JDE):
             _reset_guide(run)
         rng = run.rng
         if rng.random() < self.guide_chance and _degree(run.population) < self.threshold:  # eq. 12
-            run.memory.guide.points *= rng.normal(1, self.guide_spread, run.box.dimension)  # eq. 13
+            factors = rng.normal(1, self.guide_spread, run.box.dimension)  # eq. 13
+            # An option or an angle has no size to scale.
+            run.memory.guide.points *= np.where(run.box.ordered & ~run.box.periodic, factors, 1.0)
 
     def absorb(self, run: Run, foreign: Population) -> None:
         new_best = _has_new_best(run, foreign)
@@ -71,7 +73,8 @@ class MDE(JDE):
     def _mutants(self, run: Run, factors: Floats) -> Floats:
         """Eq. 4, with the guide for the best member."""
         a, b, c, d = draw_donors(run.rng, len(factors), 4)
-        return differential(run.memory.guide.points, factors, run.population.points, (a, b), (c, d))
+        guide, points = run.memory.guide.points, run.population.points
+        return differential(guide, factors, points, (a, b), (c, d), box=run.box, rng=run.rng)
 
 
 def _has_new_best(run: Run, newcomers: Population) -> bool:

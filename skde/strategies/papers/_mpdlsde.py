@@ -96,7 +96,7 @@ class MPDLSDE(Strategy):
 
     def settle(self, run: Run, evaluated: Population) -> None:
         run.population = evaluated
-        run.memory.radius = self.radius * run.box.width
+        run.memory.radius = self.radius * run.box.span
 
     def phases(self) -> tuple[Phase, ...]:
         return (*super().phases(), Phase("local", self._propose_steps, self._keep_best_step))
@@ -108,7 +108,8 @@ class MPDLSDE(Strategy):
         groups = zip(self._groups(run), cycle(self.schemes))
         base, b, c = np.concatenate([self._draw_rows(run, *group) for group in groups], axis=1)
         factors = between(self.mutation, rng.random(size))
-        mutants = differential(points.take(base, axis=0), factors, points, (b, c))  # eq. 9
+        bases = points.take(base, axis=0)
+        mutants = differential(bases, factors, points, (b, c), box=run.box, rng=rng)  # eq. 9
         trials = binomial(rng, points, mutants, self.recombination)  # eq. 7
         return Batch(redraw(rng, run.box, trials), factors, self.recombination)
 
@@ -147,8 +148,13 @@ class MPDLSDE(Strategy):
         steps *= memory.radius
         points = steps.repeat(2, axis=0)
         points[1::2] *= -1
-        points += run.population.points[memory.best]
-        return Batch(run.box.clip(points), sequential=sequential)
+        box, centre = run.box, run.population.points[memory.best]
+        points += centre
+        if not box.ordered.all():  # for an option, the radius is the chance of a random other one
+            drawn = run.rng.random(points.shape) < memory.radius / box.span
+            options = np.where(drawn, box.from_unit(run.rng.random(points.shape)), centre)
+            points = np.where(box.ordered, points, options)
+        return Batch(box.clip(points), sequential=sequential)
 
     def _keep_best_step(self, run: Run, tried: Population) -> bool:
         memory, row = run.memory, tried.best_row()

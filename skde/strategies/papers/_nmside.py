@@ -89,9 +89,9 @@ class NMSIDE(Strategy):
         rate = between(self.recombination, run.progress**self.exponent)  # eq. 10
         factors = between(self.mutation, rng.random(len(population)))  # eq. 9
         if self.scheme == "prbest":
-            mutants = self._toward_prbest(rng, population, factors)
+            mutants = self._toward_prbest(run, factors)
         else:
-            mutants = mutate(rng, self.scheme, population, factors)  # eqs. 1 to 4
+            mutants = mutate(rng, self.scheme, population, factors, box=run.box)  # eqs. 1 to 4
         trials = binomial(rng, population.points, mutants, rate)  # eq. 5
         return Batch(redraw(rng, run.box, trials), factors, rate)
 
@@ -104,15 +104,17 @@ class NMSIDE(Strategy):
         super().absorb(run, foreign)
         run.memory.losses[(run.population.points != before).any(axis=1)] = 0
 
-    def _toward_prbest(self, rng: Generator, population: Population, factors: Floats) -> Floats:
+    def _toward_prbest(self, run: Run, factors: Floats) -> Floats:
         """Eq. 7: x + F (prbest - x) + F (one of the better half - one of the worse half)."""
+        rng, population = run.rng, run.population
         size, ranked, points = len(population), population.order(), population.points
         subset, half = max(1, round(self.subset * size)), size // 2
         ranks = _best_ranks(rng, size, subset, size if self.per_target else 1)
         prbest = ranked[ranks if self.per_target else ranks.repeat(size)]
         better = ranked[draw_below(rng, half, size)]
         worse = ranked[half + draw_below(rng, size - half, size)]
-        return differential(points, factors, points, (prbest, np.arange(size)), (better, worse))
+        pairs = (prbest, np.arange(size)), (better, worse)
+        return differential(points, factors, points, *pairs, box=run.box, rng=rng)
 
     def _propose_rescue(self, run: Run) -> Batch | None:
         """Eq. 8: move the stalled members halfway to the best."""
@@ -123,8 +125,11 @@ class NMSIDE(Strategy):
         stalled = memory.losses >= fitted(self.stagnation, generations / _FEWEST_PERIODS)
         memory.losses[stalled] = 0
         stalled[best] = False
-        memory.rescued = stalled.nonzero()[0]
-        return Batch(0.5 * (points.take(memory.rescued, axis=0) + points[best]))
+        memory.rescued = rows = stalled.nonzero()[0]
+        if run.box.euclidean:
+            return Batch(0.5 * (points.take(rows, axis=0) + points[best]))
+        moved = differential(points[rows], 0.5, points, (best, rows), box=run.box, rng=run.rng)
+        return Batch(run.box.clip(moved))
 
     def _keep_rescued(self, run: Run, moved: Population) -> None:
         # An infeasible point may have no value either, but it has a violation to be ranked by.
