@@ -37,7 +37,7 @@ LONGEST_STEP = 1e6  # relative to the parameter, or to 1
 _MOST_ROUNDS = 16
 
 # Bounds on the relative error of a standard error. They are some times the actual error.
-_WANTED, _TOLERATED = 1e-3, 0.1
+_WANTED, _TOLERATED = 1e-3, 0.025
 # Relative errors of a column: it shows a derivative; it can prove a dependence; it is at rounding.
 _USABLE, _PROOF, _EXACT = 0.2, 1e-8, 1e-13
 
@@ -78,6 +78,8 @@ class MeasuredJacobian:
         The parameters to probe in the next round.
     slopes, errors : ndarray of shape (n, m) and (n,)
         The best derivatives so far, and the norm of each row's error.
+    scatter : float
+        The typical size of a residual. For exact data it is well above the model's rounding.
     """
 
     centre: Floats
@@ -90,6 +92,7 @@ class MeasuredJacobian:
     trials: list[list[StepTrial]]
     slopes: Floats = field(default_factory=lambda: np.empty((0, 0)))
     residuals: Floats = field(default_factory=lambda: np.empty(0))
+    scatter: float = 0.0
     rounds: int = 0
 
     @classmethod
@@ -121,6 +124,9 @@ class MeasuredJacobian:
         if not self.rounds:
             self.residuals, points, table = table[0].copy(), points[1:], table[1:]
             self.slopes = np.zeros((len(self.centre), len(self.residuals)))
+            changes = np.array([_norm(row - self.residuals) for row in table[: len(self.centre)]])
+            signal = np.fmax.reduce(changes * np.abs(self.centre) / self.steps, initial=1e-280)
+            self.scatter = float(max(_norm(self.residuals) / table.shape[1] ** 0.5, 1e-12 * signal))
         searching, count = [], len(self.columns)
         for place, column in enumerate(self.columns):
             offsets = points[place::count, column] - self.centre[column]
@@ -143,7 +149,10 @@ class MeasuredJacobian:
         It is ``inv(J'J)``, times the variance of the residuals unless that is known to be 1.
         """
         scales, inverse, unidentified, rank = self._inverse(keep_dependent=False)
-        unknown = ~(np.linalg.norm(self._harm(scales, inverse), axis=1) <= _TOLERATED)
+        harm = np.linalg.norm(self._harm(scales, inverse), axis=1)
+        # Noise averages out over many residuals. A direction lost in it may affect any error.
+        tolerated = min(_TOLERATED * math.sqrt(len(self.residuals)), _USABLE)
+        unknown = ~(harm <= tolerated) | (harm.max() > _USABLE)
         count, sizes = len(self.residuals), np.abs(self.slopes).sum(axis=0) + np.abs(self.residuals)
         if count % 2 == 0 and sizes[count // 2 :].max() < 1e-14 * sizes[: count // 2].min():
             count //= 2  # the imaginary parts of residuals that are complex only in type
@@ -166,13 +175,18 @@ class MeasuredJacobian:
             trials.append(StepTrial(step))
             return True
         slope, trial = _differentiate(step, offsets, rises)
+        # Near 0 a step may move only the residuals where the model is near 0 too, and is rounded
+        # away in the others. That looks exact, so it counts as no change.
+        unseen = max(abs(self.centre[column]) / 3, 10 * step) * _norm(slope) < self.scatter
+        if unseen and trial.change < self.scatter and not rises.any(axis=0).all():
+            slope, trial = 0 * slope, StepTrial(step, 0.0, 0.0)
         if trial.error <= min(other.error for other in [*trials, trial]):
             self.slopes[column], self.errors[column] = slope, trial.error * _norm(slope)
         if self.rounds or not trial.change:
             trials.append(trial)
             return True
         # Three points cannot tell noise from curvature, so they only say where five should go.
-        too_long = trial.error > _WANTED and trial.leftover > self._scatter()
+        too_long = trial.error > _WANTED and trial.leftover > self.scatter
         self.steps[column] = np.clip(step * (1e-3 if too_long else 10), *self._limits(column))
         return False
 
@@ -195,7 +209,7 @@ class MeasuredJacobian:
         The two look alike but for their size. Noise is usually below the scatter of the data, so
         that limit is tried first, and higher ones when it leads nowhere.
         """
-        trials, scatter = self.trials[column], self._scatter()
+        trials, scatter = self.trials[column], self.scatter
         for noise in (scatter, 3 * scatter * math.sqrt(len(self.residuals)), math.inf):
             long = min((t.step for t in trials if not t.leftover < noise), default=math.inf)
             short = max((t for t in trials if t.step < long), key=lambda t: t.step, default=None)
@@ -222,16 +236,11 @@ class MeasuredJacobian:
         longest = min(room / _ONE_SIDED[-1], LONGEST_STEP * max(abs(at), 1))
         return float(_SHORTEST_STEP * abs(at) or 1e-30 * longest), float(longest)
 
-    def _scatter(self) -> float:
-        """Return the typical size of a residual; for exact data, well above the rounding."""
-        rounding = 1e-12 * np.abs(self.centre * _norm(self.slopes)).max()
-        return float(max(_norm(self.residuals) / math.sqrt(len(self.residuals)), rounding, 1e-300))
-
     def _inverse(self, keep_dependent: bool) -> tuple[Floats, Floats, Mask, int]:
         """Return the columns' norms, ``inv(J'J)`` for unit columns, the unidentified, the rank."""
-        count, scatter = len(self.centre), self._scatter()
-        unused = np.array([all(t.change < 1e-9 * scatter for t in ts) for ts in self.trials])
-        unused &= self.steps == 0
+        count, scatter = len(self.centre), self.scatter
+        changes = [max((t.change for t in tried), default=math.inf) for tried in self.trials]
+        unused = (np.array(changes) < 1e-9 * scatter) & (self.steps == 0)
         scales = np.where(unused | ~self.slopes.any(axis=1), 1.0, _norm(self.slopes))
         unit = (self.slopes * (~unused / scales)[:, None]).T
         triangle = linalg.qr(unit, overwrite_a=True, mode="raw", check_finite=False)[1]
