@@ -7,6 +7,8 @@ from skde import strategies
 from skde._moved import forward_old_paths
 from skde.asktell._optimizer import Optimizer
 from skde.engine.space import Choice, Range
+from skde.fitting._curve_fit import curve_fit
+from skde.fitting._profile import profile_intervals
 from skde.solver._api import differential_evolution
 from skde.solver._callables import dn_dade, ede, mde, minimize_method, mpdlsde, nmside
 from skde.solver._front import pareto_front
@@ -24,6 +26,7 @@ __all__ = [
     "HalvingDESearchCV",
     "Optimizer",
     "Range",
+    "curve_fit",
     "differential_evolution",
     "dn_dade",
     "ede",
@@ -32,6 +35,7 @@ __all__ = [
     "mpdlsde",
     "nmside",
     "pareto_front",
+    "profile_intervals",
     "strategies",
 ]
 

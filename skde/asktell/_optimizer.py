@@ -20,6 +20,7 @@ from skde.engine._terms import MOST_AT_ONCE, read_terms
 from skde.engine._tickets import Request
 from skde.engine.selection import Selection
 from skde.engine.selection._choice import read_scalar_selection
+from skde.engine.selection._least_squares import read_fit
 from skde.engine.selection._pareto import FRONT_SIZE, MOST_OBJECTIVES, read_selection
 from skde.engine.space._names import Rows
 from skde.engine.space._sampling import private_generator
@@ -50,6 +51,8 @@ class Optimizer:
         "screened" fill every batch; other strategies give at most that many.
     residuals : bool, default False
         Each result is a row of residuals, whose sum of squares is minimized.
+    absolute_sigma, likelihood : bool, default False
+        For the ``covariance`` of a fit, as in `differential_evolution`.
     objectives : int, optional
         Each result is a row of this many objectives, up to 20, and `result` is their front, as
         from `pareto_front`.
@@ -98,6 +101,8 @@ class Optimizer:
         rng: Any = None,
         patience: int | None = None,
         record: bool = False,
+        absolute_sigma: bool = False,
+        likelihood: bool = False,
     ) -> None:
         box, settings = Box(bounds, integrality, log_scale, x0), resolve(strategy)
         starts = {
@@ -123,13 +128,15 @@ class Optimizer:
         if noisy is None and not settings.concurrent:  # the caller may count on whole generations
             noisy = False
         scalar = read_scalar_selection(noisy, residuals, settings)
-        selection = selection or scalar
+        selection = read_fit(selection or scalar, box, absolute_sigma, likelihood)
         self._search = Search(box, settings, terms, private_generator(rng), selection)
         self._arguments = {name: None if v is None else float(v) for name, v in given.items()} | {
             **box.declared.as_given(),
             **starts,
             "record": terms.record,
             "residuals": residuals,
+            "absolute_sigma": bool(absolute_sigma),
+            "likelihood": bool(likelihood),
             "noisy": scalar.declared,
             "objectives": objectives,
             "front_size": int(front_size),

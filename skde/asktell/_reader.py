@@ -11,6 +11,7 @@ from skde.engine._checks import float_array, whole_number
 from skde.engine._limits import NO_LIMITS
 from skde.engine._scoring import Evaluation, score_points, total
 from skde.engine._search import Search
+from skde.engine.selection._least_squares import warn_if_summed
 from skde.numerics import Floats
 
 from ._results import read_values, read_violations
@@ -42,6 +43,8 @@ class Reader:
             wanted, given = self.widths.get(vector), outputs[vector].shape[1]
             if wanted not in (None, given):
                 raise ValueError(f"values must have {wanted} {vector} for each point, got {given}")
+            if vector == "residuals" and wanted is None:
+                warn_if_summed(given, points.shape[1])
         # Violations in another number of columns still rank, but say nothing of the boundary.
         known = self.widths.get("constraints")
         if table is not None and known in (None, table.shape[1]) and not np.isnan(table).all():

@@ -20,7 +20,7 @@ def read_values(name: str, values: Any, count: int, vector: str | None) -> Float
                 f"{name} must have one entry for each of {count} points: {table.shape}"
             )
         return table.ravel()
-    if table.ndim < 2 and table.size == count and np.isnan(table).all():
+    if table.ndim < 2 and table.size == count and not (table < np.inf).any():
         return table.ravel()
     if count == 1 and table.ndim == 1:
         table = table[None]
@@ -104,7 +104,7 @@ def _labels(table: Any) -> Any:
 
 
 def _read_table(name: str, table: Any) -> Floats:
-    """As `float_array`, but None or NaN may stand for a whole row."""
+    """As `float_array`, but None, NaN or inf may stand for a whole row."""
     if isinstance(table, list | tuple):
         row = next((row for row in table if np.ndim(row) == 1), None)
         if row is not None:
@@ -114,4 +114,4 @@ def _read_table(name: str, table: Any) -> Floats:
 
 
 def _is_blank(entry: Any) -> bool:
-    return entry is None or (isinstance(entry, float) and entry != entry)
+    return entry is None or (isinstance(entry, float | np.floating) and not entry < np.inf)

@@ -80,6 +80,8 @@ def differential_evolution(
     timeout: float | None = None,
     patience: int | None = None,
     record: bool = False,
+    absolute_sigma: bool = False,
+    likelihood: bool = False,
 ) -> OptimizeResult:
     """Find the global minimum of a function.
 
@@ -178,7 +180,8 @@ def differential_evolution(
     history : bool, default True
         Whether to fill the result's ``history``.
     residuals : bool, default False
-        `func` returns an array, whose sum of squares is minimized.
+        `func` returns an array, whose sum of squares is minimized. Masked entries are left out,
+        and of complex ones both parts count.
     noisy : bool, optional
         Whether a point gives another value each time. By default one or two repeats find that out;
         with False no point is repeated. Under noise the run ends by averaging fresh values of `x`.
@@ -199,6 +202,11 @@ def differential_evolution(
     record : bool, default False
         Keep every point that is tried. ``result.evaluations`` is then a dict of columns: each
         variable, "fun", "constraint[0]" and so on, "feasible" and "failed".
+    absolute_sigma : bool, default False
+        The `residuals` are in units of their known standard deviations, so the ``covariance`` is
+        not scaled to match their scatter.
+    likelihood : bool, default False
+        `func` is minus a log-likelihood, and the result gets the ``covariance`` of its maximum.
 
     Returns
     -------
@@ -213,7 +221,8 @@ def differential_evolution(
         ``minima.x`` and ``minima.fun`` are the distinct minima that were found, the best first.
         ``fun_se`` is the standard error of ``fun``, which is 0 without noise. A fit also has the
         ``residuals`` at `x` and the parameters' ``covariance``, as from ``curve_fit``: inf for a
-        parameter that the data do not identify, and NaN if the run ended before it was measured.
+        parameter that the data do not identify, and NaN where it could not be measured. Its
+        ``fit`` holds what `profile_intervals` needs to know of the call.
 
     Notes
     -----

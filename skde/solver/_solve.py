@@ -17,6 +17,7 @@ from skde.engine._search import Search
 from skde.engine._terms import read_terms
 from skde.engine.selection import Selection
 from skde.engine.selection._choice import read_scalar_selection
+from skde.engine.selection._least_squares import read_fit
 from skde.engine.space._declared import OptionTable
 from skde.persistence._files import locked
 
@@ -85,6 +86,8 @@ class Call:
     polish: Any = True
     noisy: Any = False
     residuals: Any = False
+    absolute_sigma: Any = False
+    likelihood: Any = False
 
 
 def solve(call: Call, selection: Selection | None = None) -> OptimizeResult:
@@ -97,6 +100,7 @@ def solve(call: Call, selection: Selection | None = None) -> OptimizeResult:
     generator, legacy_rng = choose_generator(call.rng, call.seed)
     settings, vectorized = _make_strategy(call, workers, legacy_rng)
     selection = selection or read_scalar_selection(call.noisy, call.residuals, settings)
+    selection = read_fit(selection, box, call.absolute_sigma, call.likelihood)
     _check_kinds(box, rules, call.polish)
     given, timeout = _make_task(call, rules, selection), read_timeout(call.timeout)
     task = given.adapted(box.form.on_arrays)

@@ -65,8 +65,7 @@ def check_accounts(strategy, kind, seed, maxfev):
     values, violations = evaluate(told)
     values = (values**2).sum(axis=1) if kind == "residuals" else values
     values = values if violations is None else values[(violations <= 0).all(axis=1)]
-    probed = 1e-3 if kind == "residuals" else 1e-12  # the covariance's probes do not compete
-    np.testing.assert_allclose(np.atleast_1d(result.fun).min(0), np.nanmin(values, 0), rtol=probed)
+    np.testing.assert_allclose(np.atleast_1d(result.fun).min(0), np.nanmin(values, 0), rtol=1e-12)
     if kind == "integers":
         assert len(np.unique(told, axis=0)) == len(told)
 

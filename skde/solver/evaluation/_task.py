@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from skde.numerics import Floats
 
 _FAILED = np.empty(0)
-HEAD = 3  # a packed result begins with the value, and the numbers of constraints and of terms
+# A packed result begins with the value, and the numbers of constraints and of terms. The last is
+# negative if masked terms were left out.
+HEAD = 3
 _ROUNDING = 1e-8  # an imaginary part below this, relative to the real part or to 1, is dropped
 _KINDS = (
     "For residuals pass residuals=True, for a value and its constraints pass "
@@ -140,9 +142,9 @@ class Task:
 
     def _pack(self, returned: Any, count: int | None, terms: bool) -> Any:
         """Return a packed result for each of `count` points, or for a single one if it is None."""
-        if count is None and isinstance(returned, float) and returned != returned:
-            return [_FAILED]
-        size = count or 1
+        size, sign = count or 1, 1
+        if _is_failure(returned):
+            return [_FAILED] * size
         limits: Floats = np.empty((0, size))
         table = limits
         if self.returned:
@@ -151,7 +153,11 @@ class Task:
                     'with constraints="returned", func must return a pair (value, constraint '
                     f"values), got {reprlib.repr(returned)}"
                 )
+            if _is_failure(returned[0]) and (self.vector or not _has_numbers(returned[1])):
+                return [_FAILED] * size
             returned, limits = returned[0], _constraint_table(returned[1], size)
+        if self.vector == "residuals":
+            sign, returned = -1 if np.ma.is_masked(returned) else 1, _real_residuals(returned, size)
         if self.vector is None:
             values = [scalar(returned)] if count is None else _value_columns(returned, size).ravel()
         else:
@@ -160,7 +166,8 @@ class Task:
             with np.errstate(all="ignore"):
                 squared = self.vector == "residuals"
                 values = np.einsum("ij,ij->i", rows, rows) if squared else rows.sum(axis=1)
-        sizes = np.repeat([[len(limits)], [len(table)]], size, axis=1)
+            terms |= squared and not (values < math.inf).any()  # they may show holes in the data
+        sizes = np.repeat([[len(limits)], [sign * len(table)]], size, axis=1)
         return np.concatenate([[values], sizes, limits, table if terms else table[:0]]).T
 
     def _forgives(self, error: Exception) -> bool:
@@ -169,6 +176,35 @@ class Task:
             summary = traceback.format_exception_only(error)[0].strip()
             self.first_error = f"{summary} ({place.filename}, line {place.lineno})"
         return self.forgiving
+
+
+def _is_failure(returned: Any) -> bool:
+    """Tell whether a lone NaN or inf stands in for whatever a point should have given."""
+    if isinstance(returned, list | tuple) and len(returned) == 1:
+        returned = returned[0]
+    elif type(returned) is np.ndarray and returned.size == 1:
+        returned = returned.item()
+    return isinstance(returned, float | np.floating) and not returned < math.inf
+
+
+def _has_numbers(values: Any) -> bool:
+    array = _real_array(values)
+    return array is not None and bool(np.isfinite(array).any())
+
+
+def _real_residuals(returned: Any, count: int) -> Any:
+    """Leave out what is masked for all `count` points, and put imaginary parts after real ones."""
+    try:
+        array = np.asanyarray(returned)
+    except (TypeError, ValueError):
+        return returned
+    if not array.size or (count > 1 and array.shape[-1:] != (count,)):
+        return returned
+    array = array.reshape(-1, count)
+    if np.ma.is_masked(array) and not (hidden := np.ma.getmaskarray(array).all(axis=1)).all():
+        array = array[~hidden]
+    join = np.ma.concatenate if np.ma.isMaskedArray(array) else np.concatenate
+    return join([array.real, array.imag]) if array.dtype.kind == "c" else array
 
 
 def _real_array(value: Any) -> Floats | None:
@@ -186,7 +222,7 @@ def _real_array(value: Any) -> Floats | None:
         if (np.abs(array.imag) > _ROUNDING * np.maximum(np.abs(array.real), 1)).any():
             raise RuntimeError(
                 f"a function returned the complex value {reprlib.repr(value)}; take its real part "
-                "or its magnitude, or stack the real and imaginary parts of residuals"
+                "or its magnitude"
             )
         array = array.real
     return array.astype(float, copy=False) if array.dtype.kind in "biuf" else None
