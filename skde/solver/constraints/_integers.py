@@ -1,6 +1,23 @@
-"""Moving integer variables to meet the linear constraints: greedily, or by an integer program."""
+"""Moving integer variables to a near point that meets the linear constraints.
+
+Three methods are tried in turn, each far slower than the last:
+
+1. Greedy changes of one integer at a time, with a short tabu list, for all points at once.
+2. For equalities, which single changes seldom hit exactly, a search through all small changes of a
+   few integers. It meets in the middle: the sums of one half are looked up among the other's.
+3. An integer program, solved by ``scipy.optimize.milp``.
+"""
 
 from __future__ import annotations
+
+import functools
+import itertools
+import os
+import re
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +28,16 @@ from skde.numerics import Floats, Mask
 
 from ._constraints import Constraints
 
-# A near point is as good as the nearest. A time limit would make the run depend on the machine.
-_OPTIONS = {"mip_rel_gap": 0.2, "node_limit": 200, "presolve": False}
+_MOST_NODES = 200
+_OPTIONS = {"mip_rel_gap": 0.2, "node_limit": _MOST_NODES, "presolve": False}  # near is enough
+_ROOT_NODES = 4  # that take as long as starting the solver
+_SMALL_MATRIX = 1000  # entries, beyond which a node takes longer
+_STDOUT_LOCK = threading.Lock()
 _INFEASIBLE = 2
 _TABU = 3  # moves for which a variable then stays put
 _LEAST_COST = 0.2  # so that a move's gain counts too
+_MOST_COMBINED, _MOST_SUMS = 14, 4096  # integers changed together, and changes of half of them
+_MET = 1e-9  # of a row's largest coefficient
 
 
 class GreedyMoves:
@@ -45,9 +67,8 @@ class GreedyMoves:
         start, wanted = x[:, self._whole], _unrounded(box, points)[:, self._whole]
         z, rows, free_at = start.copy(), np.arange(len(x)), np.zeros(start.shape, int)
         for turn in range(2 * z.shape[1] + 10):
-            sums = z[rows] @ self._matrix.T
-            excess = sums - np.clip(sums, self._least, self._most)
-            broken = (np.abs(excess) > 1e-9).any(axis=1)
+            excess = self._excess(z[rows])
+            broken = (np.abs(excess) > _MET).any(axis=1)
             rows, pull = rows[broken], -excess[broken] @ self._matrix
             if not len(rows):
                 break
@@ -59,9 +80,43 @@ class GreedyMoves:
             chosen = np.arange(len(rows)), merit.argmax(axis=1)
             z[rows, chosen[1]] += steps[chosen]
             free_at[rows, chosen[1]] = turn + 1 + _TABU
-        z[rows] = start[rows]
+        for row in rows if (self._least == self._most).any() else ():
+            z[row] += self._combined_change(z[row], wanted[row])
+        failed = rows[(np.abs(self._excess(z[rows])) > _MET).any(axis=1)]
+        z[failed] = start[failed]
         x[:, self._whole] = z
         return _changed(box, points, x)
+
+    def _excess(self, z: Floats) -> Floats:
+        sums = z @ self._matrix.T
+        return np.asarray(sums - np.clip(sums, self._least, self._most))
+
+    def _combined_change(self, z: Floats, wanted: Floats) -> Floats:
+        """Return a short change that meets the equalities, if there is one within reach."""
+        equal = self._least == self._most
+        mix = np.exp(np.sin(np.arange(equal.sum())))  # only all the equalities meet such a sum
+        weights, gap = mix @ self._matrix[equal], -mix @ self._excess(z)[equal]
+        columns = np.argsort(-np.abs(z - wanted), kind="stable")[:_MOST_COMBINED]
+        halves, tables, change = (columns[::2], columns[1::2]), [], np.zeros(len(z))
+        for half in halves:
+            table = _small_changes(len(half))
+            inside = (table >= (self._low - z)[half]) & (table <= (self._high - z)[half])
+            tables.append(table[inside.all(axis=1)])
+        needed, sums = gap - tables[0] @ weights[halves[0]], tables[1] @ weights[halves[1]]
+        order = sums.argsort()
+        partners = order[sums[order].searchsorted(needed - _MET).clip(max=len(sums) - 1)]
+        met = np.abs(sums[partners] - needed) <= _MET
+        pairs = np.hstack([tables[0][met], tables[1][partners[met]]])
+        if len(pairs):
+            change[np.concatenate(halves)] = pairs[np.square(pairs).sum(axis=1).argmin()]
+        return change
+
+
+@functools.cache
+def _small_changes(count: int) -> Floats:
+    """Return all changes of `count` integers, up to the size that keeps them few."""
+    reach = int((_MOST_SUMS ** (1 / max(count, 1)) - 1) / 2)
+    return np.array(list(itertools.product(range(-reach, reach + 1), repeat=count)), float)
 
 
 class IntegerProgram:
@@ -92,8 +147,8 @@ class IntegerProgram:
         return np.asarray((broken & hard).any(axis=1) & self._solvable)
 
     @np.errstate(all="ignore")
-    def nearest(self, point: Floats) -> Floats:
-        """Return `point` itself if the solver finds no other."""
+    def nearest(self, point: Floats, seconds: float) -> tuple[Floats, float]:
+        """Return a near point, or else `point` itself, and the work done, counted in nodes."""
         box, constraints, low, high = self._box, self._constraints, self._low, self._high
         x, wanted = box.decode(point[None])[0], _unrounded(box, point[None])[0]
         whole = box.integrality & box.free
@@ -103,19 +158,36 @@ class IntegerProgram:
         reached = self._matrix @ base
         least, most = (aim[~constraints.nonlinear] - reached for aim in constraints.limits.aims)
         cost = np.concatenate([np.clip(1 - 2 * (wanted - base), -1, 1) * weights, weights, weights])
-        result = milp(
-            cost,
-            integrality=np.tile(box.integrality, 3),
-            bounds=Bounds(0, np.concatenate([whole, high - base - whole, base - low])),
-            constraints=LinearConstraint(self._rows, least / self._units, most / self._units),
-            options=dict(_OPTIONS),
-        )
+        with _highs_silenced():
+            result = milp(
+                cost,
+                integrality=np.tile(box.integrality, 3),
+                bounds=Bounds(0, np.concatenate([whole, high - base - whole, base - low])),
+                constraints=LinearConstraint(self._rows, least / self._units, most / self._units),
+                options=_OPTIONS | {"time_limit": seconds},
+            )
+        nodes = _MOST_NODES if result.x is None else result.mip_node_count or 0
+        work = (_ROOT_NODES + nodes) * max(1, self._rows.nnz / _SMALL_MATRIX)
         self._solvable &= result.status != _INFEASIBLE
         if result.x is None:
-            return point
+            return point, work
         across, up, down = result.x.reshape(3, -1)
         found = base + across + up - down
-        return _changed(box, point[None], np.where(box.integrality, np.rint(found), found)[None])[0]
+        found = np.where(box.integrality, np.rint(found), found)
+        return _changed(box, point[None], found[None])[0], work
+
+
+@contextmanager
+def _highs_silenced() -> Iterator[None]:
+    """HiGHS prints a debugging line whatever its options. Other threads' output is passed on."""
+    with _STDOUT_LOCK, tempfile.TemporaryFile() as caught, open(os.dup(1), "wb") as stdout:
+        os.dup2(caught.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(stdout.fileno(), 1)
+            caught.seek(0)
+            stdout.write(re.sub(rb"HighsMipSolverData::.*\n", b"", caught.read()))
 
 
 def _unrounded(box: Box, points: Floats) -> Floats:

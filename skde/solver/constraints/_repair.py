@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import time
+
 import numpy as np
 
 from skde.engine import Box, Run
@@ -10,8 +13,9 @@ from skde.numerics import Floats, Mask
 from ._constraints import Constraints
 from ._integers import GreedyMoves, IntegerProgram
 from ._newton import Newton, Plan
-from ._slopes import CALLS_PER_POINT, RepairMemory
+from ._slopes import CALLS_PER_POINT, NODES_PER_POINT, RepairMemory
 
+_LEAST_SECONDS = 0.1  # for an integer program, so that a run out of time still gets a point
 _MOST_NUMBERS = 2_000_000  # in the derivatives of the points that are moved together
 _MOST_PRODUCTS = 100_000_000  # in one step of theirs, during which no time limit is noticed
 
@@ -25,8 +29,14 @@ class Repair:
         There are such constraints: equalities, thin bands, or linear ones on integers.
     """
 
-    def __init__(self, box: Box, constraints: Constraints, memory: RepairMemory | None) -> None:
-        self._box, self._constraints = box, constraints
+    def __init__(
+        self,
+        box: Box,
+        constraints: Constraints,
+        memory: RepairMemory | None,
+        deadline: float = math.inf,
+    ) -> None:
+        self._box, self._constraints, self._deadline = box, constraints, deadline
         self.newton = Newton(box, constraints, memory)
         self._projects = bool(constraints.narrow.any()) and not box.integer.all()
         linear = box.integer.any() and not constraints.nonlinear.all()
@@ -47,11 +57,17 @@ class Repair:
         yield from self._project(points, values, rows)
         if self._program is None:
             return points, values
-        rows = rows[self._program.is_needed(values[rows])]
-        for row in rows:
-            points[row] = self._program.nearest(points[row])
+        memory.spare_nodes += NODES_PER_POINT * len(rows)
+        moved = []
+        for row in rows[self._program.is_needed(values[rows])]:
+            if memory.spare_nodes <= 0:
+                break
+            seconds = max(self._deadline - time.monotonic(), _LEAST_SECONDS)
+            points[row], nodes = self._program.nearest(points[row], seconds)
+            memory.spare_nodes -= nodes
+            moved.append(row)
             yield points[:0]  # lets the caller look at the clock
-        if len(rows):
+        if len(rows := np.array(moved, np.intp)):
             values[rows] = yield points[rows]
             yield from self._project(points, values, rows)
         return points, values

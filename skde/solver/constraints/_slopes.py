@@ -10,6 +10,7 @@ from skde.engine import stored
 from skde.numerics import Floats
 
 CALLS_PER_POINT = 10
+NODES_PER_POINT, _FIRST_NODES = 5, 1000
 _MOST_KEPT, _MOST_NUMBERS = 200, 1_000_000
 
 
@@ -56,10 +57,14 @@ class SlopeModel:
 @stored
 @dataclass(slots=True, eq=False)
 class RepairMemory:
-    """What one repair leaves to the next: the calls that it may still make, and the slopes."""
+    """What one repair leaves to the next: the slopes, and the work that it may still do.
+
+    That is counted in calls of the constraints, and in nodes of an integer program's tree.
+    """
 
     spare_calls: int
     model: SlopeModel | None = None
+    spare_nodes: float = _FIRST_NODES
 
     @classmethod
     def fresh(cls, dimension: int) -> RepairMemory:

@@ -1,14 +1,16 @@
 """Integer variables are moved onto linear constraints."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, linear_sum_assignment, milp
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linear_sum_assignment, milp
 from support.longruns import Recorder, assert_same, bumpy, solve
 
 import skde
+from skde.solver.constraints import _integers
 
 
 def assignment(size):
@@ -85,3 +87,48 @@ def test_workers_and_checkpoints_change_nothing(path):
         assert_same(solve(Recorder(), checkpoint=path, workers=threads, **options), expected)
         streamed = solve(workers=threads, updating="async", **options)
     assert (streamed.maxcv, streamed.fun) == (0, bumpy(streamed.x))
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The options of each call of milp."""
+    calls = []
+
+    def noted(*args, **keywords):
+        calls.append(dict(keywords["options"]))
+        return milp(*args, **keywords)
+
+    monkeypatch.setattr(_integers, "milp", noted)
+    return calls
+
+
+def mixture(decimals, rows=1):
+    rng = np.random.default_rng(0)
+    weights = rng.uniform(0.5, 3, (rows, 6)).round(decimals)
+    total = weights @ rng.integers(0, 30, 6)
+    return {"bounds": [(0, 30)] * 6, "constraints": LinearConstraint(weights, total, total)}
+
+
+def test_fractional_weights_are_met_without_an_integer_program(programs):
+    result = solve(integrality=True, maxfev=60, noisy=False, **mixture(2))
+    assert (result.maxcv, programs) == (0, [])
+    assert (result.population_energies < np.inf).all()
+
+
+def test_integer_programs_that_find_nothing_are_rationed(monkeypatch):
+    calls = []
+    nothing = OptimizeResult(x=None, status=1, mip_node_count=None)
+    monkeypatch.setattr(_integers, "milp", lambda *args, **keywords: calls.append(1) or nothing)
+    result = solve(integrality=True, maxfev=140, **mixture(9, rows=2))
+    assert 1 <= len(calls) < result.npoints / 10
+
+
+def test_the_solver_prints_nothing_and_hides_nothing_else(monkeypatch, capfd):
+    def interrupted(*args, **keywords):
+        os.write(1, b"from another thread\n")
+        return milp(*args, **keywords)
+
+    monkeypatch.setattr(_integers, "milp", interrupted)
+    monkeypatch.setattr(_integers.GreedyMoves, "apply", lambda self, points: points)
+    assert solve(integrality=True, maxfev=4, **mixture(2)).maxcv == 0
+    assert set(capfd.readouterr().out.splitlines()) == {"from another thread"}
