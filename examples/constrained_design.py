@@ -1,41 +1,69 @@
 """Design the cheapest pressure vessel that holds a given volume.
 
-The plates come in sixteenths of an inch, so two variables are integers. The volume is a nonlinear
-equality, and the rules for the wall thickness are linear inequalities.
+The material is one of three, and the plates for the shell and the heads come from a catalogue. The
+volume is a nonlinear equality, and the stresses in the walls are inequalities. The strengths and
+prices are made up for the example.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import NonlinearConstraint
 
-from skde import differential_evolution
+from skde import Choice, differential_evolution
 
-PLATE = 1 / 16  # inches
-VOLUME = 1_296_000  # cubic inches
+PRESSURE = 2.0  # MPa
+VOLUME = 20.0  # cubic metres
+PLATES = [4, 5, 6, 8, 10, 12, 15, 20, 25, 30]  # mm
+
+
+class Material(NamedTuple):
+    name: str
+    strength: float  # the allowed stress, in MPa
+    price: float  # of a cubic metre
+    welding: float  # the price of a metre of seam, for each mm of plate
+
+
+MATERIALS = [
+    Material("carbon steel", 138, 9_000, 6),
+    Material("aluminium", 75, 11_000, 9),
+    Material("alloy steel", 230, 13_000, 11),
+]
 
 
 def cost(x):
-    shell, head, radius, length = PLATE * x[0], PLATE * x[1], x[2], x[3]
-    material = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
-    welding = shell**2 * (3.1661 * length + 19.84 * radius)
-    return material + welding
+    material, radius, length = x["material"], x["radius"], x["length"]
+    shell, heads = 2 * np.pi * radius * length, 4 * np.pi * radius**2
+    metal = (shell * x["shell"] + 2 * heads * x["heads"]) / 1000  # pressed heads cost double
+    seams = (length + 4 * np.pi * radius) * x["shell"]
+    return material.price * metal + material.welding * seams
 
 
 def volume(x):
-    radius, length = x[2:]
-    return np.pi * radius**2 * (length + 4 / 3 * radius)
+    return np.pi * x["radius"] ** 2 * (x["length"] + 4 / 3 * x["radius"])
 
 
-thick_enough = LinearConstraint([[PLATE, 0, -0.0193, 0], [0, PLATE, -0.00954, 0]], lb=0)
+def stresses(x):
+    """Return the stress in the shell and in the heads, as shares of what is allowed."""
+    tension = PRESSURE * 1000 * x["radius"] / x["material"].strength
+    return tension / x["shell"], tension / (2 * x["heads"])
+
 
 result = differential_evolution(
     cost,
-    bounds=[(1, 99), (1, 99), (10, 200), (10, 200)],
-    integrality=[True, True, False, False],
-    constraints=[thick_enough, NonlinearConstraint(volume, VOLUME, VOLUME)],
-    maxfev=5000,
+    {
+        "material": Choice(MATERIALS),
+        "shell": Choice(PLATES, ordered=True),
+        "heads": Choice(PLATES, ordered=True),
+        "radius": (0.3, 2),
+        "length": (0, 8),
+    },
+    constraints=[NonlinearConstraint(stresses, 0, 1), NonlinearConstraint(volume, VOLUME, VOLUME)],
+    maxfev=3000,
     rng=0,
 )
 
-shell, head, radius, length = result.x
-print(f"shell {shell:.0f}/16 in, heads {head:.0f}/16 in, radius {radius:.3f}, length {length:.3f}")
-print(f"cost {result.fun:.2f}, volume {volume(result.x):.2f}, violation {result.maxcv}")
+x = result.x
+print(f"{x['material'].name}, shell {x['shell']} mm, heads {x['heads']} mm")
+print(f"radius {x['radius']:.3f} m, length {x['length']:.3f} m, volume {volume(x):.2f} m^3")
+print(f"cost {result.fun:.0f}, violation {result.maxcv}")
