@@ -7,7 +7,7 @@ from typing import Any
 from skde.engine import Strategy
 from skde.engine._checks import whole_number
 from skde.engine._warning import warn
-from skde.engine.persistence._fingerprint import changed_settings
+from skde.persistence._strategies import changed_settings
 from skde.strategies import Auto, Screened
 from skde.strategies._registry import resolve
 

@@ -1,8 +1,7 @@
 """What the two searches share: the steps of `fit`, from the arguments to the fitted attributes."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from numbers import Integral
 from os import PathLike
@@ -83,8 +82,9 @@ class AdaptiveSearchCV(BaseSearchCV):
         self
         """
         host = HostFit(self, X, y, params)
-        with host.whole_task():
-            self._search(host)
+        # The checkpoint stays open over the refit, to note what that does to a callback's state.
+        with host.whole_task(), ExitStack() as stack:
+            self._search(host, stack)
             if self.refit:
                 self.best_estimator_, self.refit_time_ = host.refit(self.best_params_)
                 if hasattr(self.best_estimator_, "feature_names_in_"):
@@ -108,19 +108,19 @@ class AdaptiveSearchCV(BaseSearchCV):
     def _publish(self, loop: SearchLoop, table: Table, interrupted: bool) -> None:
         """Set `cv_results_` and the attributes of the best candidate."""
 
-    def _search(self, host: HostFit) -> None:
+    def _search(self, host: HostFit, stack: ExitStack) -> None:
         folds = self._split(host)
         counts = self._count_candidates(host, len(folds))
-        with self._prepared(host, folds, counts[0]) as loop:
-            for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
-                delattr(self, name)  # of an earlier fit, which must not mix with this one
-            self.n_splits_ = len(folds)
-            try:
-                with loop.running(sum(counts)):
-                    self._run_rounds(loop, host, folds)
-            except BaseException as error:
-                self._keep_finished(loop, error)
-                raise
+        loop = self._prepare(host, folds, counts[0], stack)
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)  # of an earlier fit, which must not mix with this one
+        self.n_splits_ = len(folds)
+        try:
+            with loop.running(sum(counts)):
+                self._run_rounds(loop, host, folds)
+        except BaseException as error:
+            self._keep_finished(loop, error)
+            raise
         table = self._tabulate(loop)
         self.multimetric_ = loop.objectives.metrics is not None
         report_failures(loop.finished, table, self.error_score)
@@ -141,8 +141,7 @@ class AdaptiveSearchCV(BaseSearchCV):
             raise ValueError("No fits were performed. Was the CV iterator empty?")
         return folds
 
-    @contextmanager
-    def _prepared(self, host: HostFit, folds: Folds, count: int) -> Iterator[SearchLoop]:
+    def _prepare(self, host: HostFit, folds: Folds, count: int, stack: ExitStack) -> SearchLoop:
         objectives = self._read_objectives()
         seed = int(check_random_state(self.random_state).randint(2**31))
         checkpoint = SearchLog(seed, draws=max(_FEWEST_DRAWS, 2 * count))
@@ -153,13 +152,12 @@ class AdaptiveSearchCV(BaseSearchCV):
                 f"initial_params has {len(parameters.initial)} entries, but {self._BUDGET} is "
                 f"{count}."
             )
-        with ExitStack() as stack:
-            if self.checkpoint is not None:
-                identity = SearchIdentity(self, self._DECISIVE, host, folds, parameters)
-                inherited = self.checkpoint == self._inherited_checkpoint
-                stack.enter_context(checkpoint.attached(self.checkpoint, identity, inherited))
-                parameters = read_space(checkpoint.draws, checkpoint.seed)  # as it first was
-            yield SearchLoop(self, host, parameters, objectives, checkpoint)
+        if self.checkpoint is not None:
+            identity = SearchIdentity(self, self._DECISIVE, host, folds, parameters)
+            inherited = self.checkpoint == self._inherited_checkpoint
+            stack.enter_context(checkpoint.attached(self.checkpoint, identity, inherited))
+            parameters = read_space(checkpoint.draws, checkpoint.seed)  # as it first was
+        return SearchLoop(self, host, parameters, objectives, checkpoint)
 
     def _tabulate(self, loop: SearchLoop) -> Table:
         metrics = loop.objectives.metrics
