@@ -20,15 +20,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import Floats, Indices
-from ._jacobian import LONGEST_STEP, first_steps, marked
+from . import EPS, Floats, Indices
+from ._jacobian import first_steps, marked
 from .differences import axis_probes, derivatives, inward_steps, opposite_steps
 from .roughness import NODES, roughness
 
 _CURVING, _CURVING_FACTOR = 0.1, 10  # the second difference wanted along an axis, and its leeway
 _MOST_AXIS_ROUNDS, _MOST_PASSES = 16, 8
 _FIRST_SIZE, _LINE_LENGTH = 0.03, 0.5  # in standard errors
-_SIGNAL_TO_NOISE = 1000  # wanted of a second difference
+_WANTED, _RESOLVED = 1000, 30  # multiples of the noise: for a second difference, and at the least
 _MOST_NOISE = 0.01  # with more, even steps of a whole standard error show too little
 _AGREEMENT = 0.02  # between two passes' variances
 
@@ -47,8 +47,8 @@ class MeasuredHessian:
         Each row is a direction, about one standard error long. None until the noise is known.
     size, least_size : float
         The next pass's steps as a multiple of those rows, and the least that the noise allows.
-    passes : list of ndarray
-        The covariance from each of the last two passes.
+    latest, agreed : ndarray
+        The covariance from the last pass, and from the one that the pass before it best bore out.
     """
 
     centre: Floats
@@ -57,8 +57,10 @@ class MeasuredHessian:
     steps: Floats
     columns: Indices
     curvatures: Floats
-    passes: list[Floats]
+    latest: Floats
+    agreed: Floats
     value: float = math.nan
+    noise: float = 0.0
     frame: Floats | None = None
     size: float = _FIRST_SIZE
     least_size: float = 0.0
@@ -68,7 +70,8 @@ class MeasuredHessian:
     @classmethod
     def at(cls, centre: Floats, lower: Floats, upper: Floats) -> MeasuredHessian:
         steps, count = first_steps(centre, lower, upper, 1e-3), len(centre)
-        return cls(centre, lower, upper, steps, np.arange(count), np.zeros(count), [])
+        unknown = np.full((count, count), math.nan)
+        return cls(centre, lower, upper, steps, np.arange(count), np.zeros(count), unknown, unknown)
 
     @staticmethod
     def usual_cost(count: int) -> int:
@@ -107,18 +110,13 @@ class MeasuredHessian:
         else:
             self._add_pass(values)
 
-    @np.errstate(all="ignore")
     def covariance(self) -> Floats:
-        """Return the inverse Hessian. See `marked` for inf and NaN."""
-        count = len(self.centre)
+        """Return the inverse Hessian, `marked` where it has no number."""
         unidentified = (self.curvatures == 0) & (not len(self.columns))
-        earlier, latest = ([np.full((count, count), math.nan)] * 2 + self.passes)[-2:]
-        settled = np.abs(earlier.diagonal() / latest.diagonal() - 1) <= _AGREEMENT
-        return marked(latest.copy(), unidentified, ~settled)
+        return marked(self.agreed.copy(), unidentified, np.isnan(self.agreed.diagonal()))
 
     def _longest(self) -> Floats:
-        longest = LONGEST_STEP * np.maximum(np.abs(self.centre), 1)
-        return np.minimum((self.upper - self.lower) / 8, longest)
+        return (self.upper - self.lower) / 8
 
     def _axis_offsets(self) -> Floats:
         steps = inward_steps(self.centre, self.steps, self.lower, self.upper)
@@ -134,29 +132,33 @@ class MeasuredHessian:
         self.curvatures[columns] = np.where(rises.any(axis=0), np.maximum(second, 1e-300), 0.0)
         shortfall = _CURVING / (second * steps**2)
         factors = np.where(np.isnan(second), 1 / 30, np.clip(np.sqrt(shortfall), 1e-3, 1e3))
-        # A parameter may be near 0 by chance, and then its size is no guide.
-        least = np.where(rises.any(axis=0), 0.0, 1e-6 * np.minimum(longest, 1))
+        # Rounding may hide a step. And a parameter may be near 0 by chance, where its size says
+        # nothing of its scale.
+        blind = ~rises.any(axis=0)
+        factors[blind & (steps < np.abs(self.centre[columns]))] = 30
+        least = np.where(blind, 1e-6 * np.minimum(longest, 1), 0.0)
         settled = (shortfall > 1 / _CURVING_FACTOR) & (
             (shortfall < _CURVING_FACTOR) | (steps >= longest)
         )
         self.steps[columns] = np.where(settled, steps, np.clip(steps * factors, least, longest))
         self.columns, self.rounds = columns[~settled], self.rounds + 1
         if self.rounds == _MOST_AXIS_ROUNDS:
-            self.columns = columns[:0]
+            self.curvatures[self.columns], self.columns = math.nan, columns[:0]
         usable = np.isfinite(self.curvatures).all() and self.curvatures.any()
         self.done = not (len(self.columns) or usable)
 
     def _add_line(self, values: Floats) -> None:
         noise = float(roughness(np.append(self.value, values)[:, None])[0][0])
         # A line that ran into failures shows no noise; the passes must still agree.
-        self.least_size = min(math.sqrt(_SIGNAL_TO_NOISE * np.nan_to_num(noise)), 1.0)
+        self.noise = float(np.fmax(noise, EPS * abs(self.value)))
+        self.least_size = min(math.sqrt(_WANTED * self.noise), 1.0)
         self.size, self.rounds = max(_FIRST_SIZE, self.least_size), 0
         self.frame = np.diag(1 / np.sqrt(self.curvatures))[self.curvatures > 0]
-        self.done = noise > _MOST_NOISE
+        self.done = self.noise > _MOST_NOISE
 
     def _pass_steps(self) -> Floats:
         assert self.frame is not None
-        excess = (self.size * np.abs(self.frame) / self._longest()).max(axis=1, keepdims=True)
+        excess = (np.abs(self.frame) / self._longest()).max(axis=1, keepdims=True)
         return self.size * self.frame / np.maximum(excess, 1.0)
 
     def _add_pass(self, values: Floats) -> None:
@@ -171,10 +173,13 @@ class MeasuredHessian:
             lengths = 1 / np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * self.size**2))
             self.frame = lengths[:, None] * axes.T @ rows
             roots = axes.T @ rows / np.sqrt(np.abs(curvatures) + 1e-200)[:, None]
-            covariance, concave = roots.T @ roots, (roots[curvatures <= 0] ** 2).sum(axis=0)
-            unknown = np.flatnonzero(concave > _AGREEMENT * covariance.diagonal())
-            covariance[unknown, unknown] = math.nan
-            self.passes = [*self.passes[-1:], covariance]
+            covariance = roots.T @ roots
+            variances, unresolved = covariance.diagonal(), curvatures <= _RESOLVED * self.noise
+            unsettled = ~(np.abs(self.latest.diagonal() / variances - 1) <= _AGREEMENT)
+            unsettled |= (roots[unresolved] ** 2).sum(axis=0) > _AGREEMENT * variances
+            if unsettled.sum() < np.isnan(self.agreed.diagonal()).sum():
+                self.agreed = covariance + np.diag(np.where(unsettled, math.nan, 0.0))
+            self.latest = covariance
             # The next pass must have other steps, or it would repeat this one's errors.
             at_least = self.least_size * (0.7 if self.size >= self.least_size else 1.0)
             self.size = max(self.size / 3, at_least)

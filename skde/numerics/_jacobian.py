@@ -33,8 +33,8 @@ from .roughness import NODES
 # Multiples of the step. They are uneven, so that neither rounding nor symmetry can hide an error.
 _TWO_SIDED, _ONE_SIDED = np.array([1.0, -0.79, 2.27, -1.93]), NODES[1:5]
 _FIRST_STEP, _SHORTEST_STEP = 4e-6, 16 * EPS  # relative to the parameter
-LONGEST_STEP = 1e6  # relative to the parameter, or to 1
-_MOST_ROUNDS = 16
+_WIDEST = 1e30  # how far a step may be from the parameter's size, or from 1, as a factor
+_MOST_ROUNDS = 20
 
 # Bounds on the relative error of a standard error. They are some times the actual error.
 _WANTED, _TOLERATED = 1e-3, 0.025
@@ -135,12 +135,11 @@ class MeasuredJacobian:
         for column in searching:
             self._choose_step(column)
         self.rounds += 1
-        if self.rounds == _MOST_ROUNDS or not np.isfinite(self.residuals).all():
-            self.steps[:] = 0.0
         scales, inverse = self._inverse(keep_dependent=True)[:2]
         harm = self._harm(scales, inverse).max(axis=0, initial=0.0) * math.sqrt(len(scales))
         good = (harm <= _WANTED) & self.slopes.any(axis=1)
-        self.columns = np.flatnonzero(~good & (self.steps > 0))
+        going = self.rounds < _MOST_ROUNDS and np.isfinite(self.residuals).all()
+        self.columns = np.flatnonzero(~good & (self.steps > 0) & going)
 
     @np.errstate(all="ignore")
     def covariance(self, absolute_sigma: bool) -> tuple[Floats, int]:
@@ -215,15 +214,15 @@ class MeasuredJacobian:
             short = max((t for t in trials if t.step < long), key=lambda t: t.step, default=None)
             if short is None:
                 if long > shortest:
-                    return max(long / 1000, shortest)
+                    return max(long / (1000 if self.centre[column] else 1e5), shortest)
             elif long < math.inf:
                 if long > 4 * short.step:
                     return math.sqrt(long) * math.sqrt(short.step)
             elif short.step < longest:
                 # A parameter may be near 0 by chance, and then its size is no guide.
-                at_zero = _FIRST_STEP * min(1.0, longest)
-                grown = 30 * short.step if short.change else max(300 * short.step, at_zero)
-                return min(grown, longest)
+                blind = 300 if short.step < abs(self.centre[column]) else 1e5
+                blind = max(blind * short.step, _FIRST_STEP * min(1.0, longest))
+                return min(30 * short.step if short.change else blind, longest)
         return 0.0
 
     def _inward(self) -> Floats:
@@ -233,8 +232,8 @@ class MeasuredJacobian:
         """Return the shortest step that floats allow, and the longest that the bounds do."""
         at, low, high = self.centre[column], self.lower[column], self.upper[column]
         room = {1: high - at, -1: at - low, 0: (high - low) / 2}[int(self.sides[column])]
-        longest = min(room / _ONE_SIDED[-1], LONGEST_STEP * max(abs(at), 1))
-        return float(_SHORTEST_STEP * abs(at) or 1e-30 * longest), float(longest)
+        longest = min(room / _ONE_SIDED[-1], _WIDEST * max(abs(at), 1))
+        return float(_SHORTEST_STEP * abs(at) or min(longest, 1) / _WIDEST), float(longest)
 
     def _inverse(self, keep_dependent: bool) -> tuple[Floats, Floats, Mask, int]:
         """Return the columns' norms, ``inv(J'J)`` for unit columns, the unidentified, the rank."""

@@ -133,16 +133,19 @@ class FitSelection(Repeating):
             super().update(run, evaluated)
             return
         measurement, probes, self.covariance = self.measurement, evaluated, None
-        if measurement is None:
+        if first := measurement is None:
             self.fitted, probes = evaluated[0], evaluated[1:]
             self.fitted.scores[:] = run.best.scores
             measurement = self._begin(run, evaluated.points[0]) if len(probes) else None
         if measurement is not None:
             self.covariance = self._measure(run, measurement, evaluated)
         self.measurement = None if self.covariance is None or measurement.done else measurement
-        # The derivatives hold over the probes' own reach, so also at a probe that is better.
         if len(probes) and self.note(run, probes):
-            self.fitted = run.best.copy()
+            # The derivatives also hold at a probe that is better, unless it is far down a slope.
+            assert self.fitted is not None
+            gain, self.fitted = self.fitted.values[0] - run.best.values[0], run.best.copy()
+            if self.covariance is not None and not first and gain > self._unit(run):
+                self.covariance[:], self.measurement = math.nan, None
 
     def conclude(self, run: Run, reason: Stop) -> Stop | None:
         return super().conclude(run, reason) if self._wanted(run, reason) is None else None
@@ -173,6 +176,10 @@ class FitSelection(Repeating):
     @property
     def _lacks_scatter(self) -> bool:
         return False
+
+    def _unit(self, run: Run) -> float:
+        """Return by how much the value rises at one standard error."""
+        return 0.5
 
     def _cost(self, count: int, most: int) -> int:
         """Return the points to set aside for `count` parameters, given the `most` there are."""
@@ -276,6 +283,9 @@ class LeastSquares(FitSelection):
     @property
     def _lacks_scatter(self) -> bool:
         return self.degrees_of_freedom == 0 and not self.absolute_sigma
+
+    def _unit(self, run: Run) -> float:
+        return 1.0 if self.absolute_sigma else run.best.values[0] / (self.degrees_of_freedom or 1)
 
     def _cost(self, count: int, most: int) -> int:
         if self.smooth is False:

@@ -1,0 +1,197 @@
+"""The covariance of a maximum-likelihood fit, and the intervals from a profile of either kind."""
+
+import lmfit
+import numpy as np
+import pytest
+from iminuit import Minuit
+from scipy import special, stats
+from scipy.optimize import LinearConstraint
+
+from skde import Choice, Range, differential_evolution, profile_intervals
+
+RNG = np.random.default_rng(0)
+X = np.linspace(0, 10, 40)
+NOISE, LIVES = RNG.normal(size=40), 3 * RNG.weibull(1.5, 25)
+EVENTS = np.append(RNG.normal(5, 0.5, 60), RNG.uniform(0, 10, 140))
+COUNTS, SURVIVED = RNG.poisson(30 * np.exp(-X / 2) + 2), RNG.random(40) < special.expit(X - 4)
+
+
+def normal(p):
+    return 40 * np.log(p[1]) + np.sum((1000 + NOISE - p[0]) ** 2) / (2 * p[1] ** 2)
+
+
+def weibull(p):
+    scaled = LIVES / p[0]
+    return -np.sum(np.log(p[1] / p[0]) + (p[1] - 1) * np.log(scaled) - scaled ** p[1])
+
+
+def mixture(p):
+    peak = np.exp(-0.5 * ((EVENTS - p[1]) / p[2]) ** 2) / (p[2] * np.sqrt(2 * np.pi))
+    return -np.log(p[0] * peak + (1 - p[0]) / 10).sum()
+
+
+def poisson(p):
+    mean = p[0] * np.exp(-X / p[1]) + p[2]
+    return np.sum(mean - COUNTS * np.log(mean))
+
+
+def logistic(p):
+    return np.logaddexp(0, np.where(SURVIVED, -1, 1) * (p[0] + p[1] * X)).sum()
+
+
+MODELS = {
+    normal: ([1000, 1], [(-1e6, 1e6), (0.01, 1e6)]),
+    weibull: ([3, 1.5], [(0.01, 100), (0.01, 20)]),
+    mixture: ([0.3, 5, 0.5], [(0, 0.99), (0, 10), (0.05, 5)]),
+    poisson: ([30, 2, 2], [(0, 1e6), (0.01, 1e3), (0.01, 1e6)]),
+    logistic: ([-4, 1], [(-1e3, 1e3)] * 2),
+}
+every_model = pytest.mark.parametrize("nll", MODELS)
+
+
+def fit_from(start, function, bounds, **options):
+    """Descend from `start`, so that what is tested is the errors and not the search."""
+    options = {"strategy": "best1bin", "maxiter": 0, "init": [start] * 5, "rng": 0} | options
+    likelihood = not options.get("residuals")
+    return differential_evolution(function, bounds, likelihood=likelihood, **options)
+
+
+def fit(nll, function=None, **options):
+    return fit_from(MODELS[nll][0], function or nll, MODELS[nll][1], **options)
+
+
+def errors(result):
+    return np.sqrt(result.covariance.diagonal())
+
+
+@every_model
+def test_errors_and_profiles_are_those_of_minuit(nll):
+    result, minuit = fit(nll), Minuit(nll, MODELS[nll][0])
+    minuit.errordef, minuit.strategy, minuit.tol = Minuit.LIKELIHOOD, 2, 1e-4
+    minuit.limits = MODELS[nll][1]
+    minuit.migrad().hesse().minos(cl=0.95)
+    assert errors(result) == pytest.approx(np.array(minuit.errors), rel=0.005)
+    ends = np.array([(end.lower, end.upper) for end in minuit.merrors.values()])
+    assert profile_intervals(nll, result) - result.x[:, None] == pytest.approx(ends, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"log_scale": True}, {"maxfev": 400}],
+    ids=str,
+)
+def test_the_covariance_follows_a_search(options):
+    result = differential_evolution(weibull, [(0.1, 9)] * 2, likelihood=True, rng=0, **options)
+    np.testing.assert_allclose(result.covariance, fit(weibull).covariance, rtol=1e-2)
+
+
+@every_model
+def test_a_likelihood_with_few_digits(nll):
+    result = fit(nll, lambda p: round(nll(p), 4))
+    assert errors(result) == pytest.approx(errors(fit(nll)), rel=0.03)
+
+
+def test_a_likelihood_that_is_too_rough_gets_no_number():
+    result = fit(weibull, lambda p: round(weibull(p), 1))
+    assert np.isnan(result.covariance).all() and "No error could be measured" in result.message
+
+
+def test_parameters_that_are_almost_collinear():
+    time, data = 1.7e9 + 60 * X, X + NOISE
+    line = stats.linregress(time, data)
+
+    def nll(p):
+        return np.sum((p[0] * time + p[1] - data) ** 2) / 2
+
+    result = fit_from([line.slope, line.intercept], nll, [(-1e12, 1e12)] * 2)
+    expected = np.array([line.stderr, line.intercept_stderr]) / np.sqrt(2 * result.fun / 38)
+    assert errors(result) == pytest.approx(expected, rel=0.005)
+
+
+@pytest.mark.parametrize("join", [np.add, np.multiply])
+def test_parameters_that_only_act_together_get_no_number(join):
+    best = fit(weibull)
+    start = [best.x[0] - (join is np.add), best.x[1], 1]
+    result = fit_from(start, lambda p: weibull([join(p[0], p[2]), p[1]]), [(0.1, 100)] * 3)
+    assert errors(result) == pytest.approx([np.nan, errors(best)[1], np.nan], 0.01, nan_ok=True)
+
+
+def test_an_unused_parameter_has_an_open_interval():
+    result = fit_from([3, 1.5, 7], weibull, [(0.1, 100)] * 3)
+    assert errors(result) == pytest.approx([*errors(fit(weibull)), np.inf], rel=1e-3)
+    assert profile_intervals(weibull, result, which=2)[2].tolist() == [-np.inf, np.inf]
+
+
+def test_an_end_that_reaches_a_bound_is_marked():
+    def nll(p):
+        return (p[0] + 0.5) ** 2 / 2 + (p[1] - p[0]) ** 2 / 2
+
+    result = fit_from([1, 1], nll, [(0, 10), (-10, 10)])
+    assert errors(result) == pytest.approx([1, np.sqrt(2)], rel=1e-3)
+    intervals = profile_intervals(nll, result, 0.9, which=[0])
+    assert intervals[0] == pytest.approx([-np.inf, np.hypot(0.5, stats.norm.ppf(0.95)) - 0.5], 1e-3)
+    assert np.isnan(intervals[1]).all()
+
+
+def misfit(p, data):
+    return p[0] * np.exp(-X / p[1]) - data
+
+
+DATA = 3 * np.exp(-X / 2) + 0.5 * NOISE
+
+
+def test_least_squares_profiles_are_those_of_lmfit():
+    result = fit_from([3, 2], misfit, [(0, 1e6)] * 2, args=(DATA,), residuals=True)
+    minimizer = lmfit.Minimizer(
+        lambda p: misfit([p["a"].value, p["b"].value], DATA), lmfit.create_params(a=3, b=2)
+    )
+    theirs = lmfit.conf_interval(minimizer, minimizer.minimize(), sigmas=[0.95])
+    expected = np.array([(ends[0][1], ends[-1][1]) for ends in theirs.values()])
+    assert profile_intervals(misfit, result, args=(DATA,)) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+def test_a_linear_model_has_the_textbook_intervals(absolute_sigma):
+    def line(p):
+        return p[0] * X[:4] + p[1] - NOISE[:4]
+
+    result = fit_from([0, 0], line, None, x0=[0, 0], residuals=True, absolute_sigma=absolute_sigma)
+    quantile = (stats.norm if absolute_sigma else stats.t(2)).ppf(0.975)
+    expected = result.x[:, None] + quantile * np.outer(errors(result), [-1, 1])
+    assert profile_intervals(line, result) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_profile_by_name_goes_round_a_period():
+    def nll(p):
+        return 20 * (1 - np.cos(p["angle"] - 0.1)) + (p["size"] - 2) ** 2 + (p["kind"] == "b")
+
+    space = {"kind": Choice(["a", "b"]), "angle": Range(0, 2 * np.pi, periodic=True)}
+    result = differential_evolution(nll, space | {"size": (0, 9)}, likelihood=True, rng=0)
+    half = np.arccos(1 - stats.chi2.ppf(0.95, 1) / 40)
+    intervals = profile_intervals(nll, result, which=["angle"])
+    assert intervals[1] == pytest.approx([0.1 - half, 0.1 + half], rel=1e-3)
+
+
+def test_a_profile_that_finds_a_better_fit_says_so():
+    with pytest.raises(ValueError, match="not the best fit"):
+        profile_intervals(weibull, fit_from([2, 1], weibull, [(0.1, 9)] * 2, polish=False))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"level": 95}, "between 0 and 1"),
+        ({"which": "rate"}, "positions or names"),
+        ({"which": [2]}, "which must be in"),
+        ({"func": normal}, "same func and args"),
+        ({"result": differential_evolution(weibull, [(1, 5)] * 2, maxfev=9)}, "must be of a fit"),
+    ],
+)
+def test_bad_arguments_of_a_profile_are_named(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        profile_intervals(**{"func": weibull, "result": fit(weibull)} | arguments)
+
+
+def test_a_profile_refuses_constraints():
+    with pytest.raises(ValueError, match="cannot follow constraints"):
+        profile_intervals(weibull, fit(weibull, constraints=LinearConstraint([1, 1], ub=99)))
