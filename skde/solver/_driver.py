@@ -60,7 +60,13 @@ class Driver:
             Ledger() if checkpoint is None else checkpoint.resume(search, evaluator.journal)
         )
         self._steps = Steps(
-            search, evaluator, self._ledger, options.polish, options.disp, options.streamed
+            search,
+            evaluator,
+            self._ledger,
+            options.polish,
+            options.disp,
+            options.streamed,
+            self._deadline,
         )
         self._npoints_at_start = self._run.npoints
         self._progress: Progress | None = None

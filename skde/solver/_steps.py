@@ -45,6 +45,7 @@ class Steps:
         polish: Any,
         disp: bool,
         streamed: Dispatcher | None,
+        deadline: float,
     ) -> None:
         self.shield = Shield()
         self._search, self._run, self._evaluator = search, search.run, evaluator
@@ -57,7 +58,7 @@ class Steps:
             evaluator.outputs.learn_sizes(*ledger.returned_sizes)
         evaluator.task.first_error, evaluator.record = ledger.first_error, search.record
         self._share_limits()
-        self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair))
+        self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair), deadline)
         self._local = LocalSteps(
             search, evaluator, self._repair, ledger, self._commit, polish, disp
         )
