@@ -81,20 +81,20 @@ class WatchedData:
         `stored` is None for a file that has none. `known` are the roots that match anyway.
         """
         if stored is None:
-            doubt = "it is too old to tell if {} changed"
+            reason = "it is too old to tell if {} changed"
             labels = [
                 label
                 for label, found in self._at_start.items()
                 if found not in _EMPTY and not label.startswith(tuple(known))
             ]
         else:
-            doubt = "the data in {} has changed"
+            reason = "the data in {} has changed"
             self.digests |= stored
             labels = [key for key, now in self._at_start.items() if now not in self.digests[key]]
         if labels:
             named = ", ".join(labels[:_MOST_NAMED]) + " and more" * (len(labels) > _MOST_NAMED)
             warn(
-                f"resuming from {path}, although {doubt.format(named)}. If the problem has "
+                f"resuming from {path}, although {reason.format(named)}. If the problem has "
                 f"changed, the result is not its answer; {_AFRESH}."
             )
 

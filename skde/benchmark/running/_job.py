@@ -17,14 +17,7 @@ from scipy.optimize import OptimizeResult
 import skde
 from skde.benchmark.problems._catalog import Task
 from skde.benchmark.problems._problem import Array, Problem, value_of
-from skde.benchmark.results._record import (
-    BY_ITSELF,
-    FRONT,
-    TO_THRESHOLD,
-    Key,
-    Record,
-    targets,
-)
+from skde.benchmark.results._record import BY_ITSELF, FRONT, TO_THRESHOLD, Key, Record, targets
 
 from ._recorder import FrontRecorder, Recorder, RunOver, front_value, non_dominated
 from ._solver import Solver, kind_of, solve

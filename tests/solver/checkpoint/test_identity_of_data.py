@@ -124,7 +124,7 @@ def test_a_table_that_the_run_alters_is_still_watched(route, path):
         fit(pd.DataFrame({"y": [3.0, 4.0]}))
 
 
-def test_bookkeeping_raises_no_doubt(path):
+def test_bookkeeping_draws_no_warning(path):
     def make():
         count, seen, lock, rng = 0, {}, threading.Lock(), np.random.default_rng()
         bar, logger = tqdm(disable=False, leave=False), logging.getLogger("fit")
@@ -144,7 +144,7 @@ def test_bookkeeping_raises_no_doubt(path):
         assert quick(path, objective, maxiter=maxiter).nit == maxiter
 
 
-def test_endless_and_huge_data_is_surveyed_in_part(path):
+def test_endless_and_huge_data_is_sampled(path):
     def make(last):
         ring = [Model(None), [str(n) for n in range(30_000)], np.zeros(10_000_001, "i1")]
         ring[0].data, ring[2][-1] = ring, last
