@@ -257,7 +257,7 @@ class Boosted(Counted):
         return self
 
 
-@pytest.mark.parametrize("refit", [False])
+@pytest.mark.parametrize("refit", [False, True])
 @pytest.mark.parametrize("role", ["callbacks", "scoring"])
 def test_an_object_that_fitting_changes_may_be_used_again_or_made_afresh(path, fitted, role, refit):
     def fit(tracker, n_iter):
