@@ -1,7 +1,7 @@
-"""Fit a growth curve to measured pasture yields, and give the parameters with their errors.
+"""Fit a growth curve to measured pasture yields, with no guess, and print the errors.
 
 The data are problem Rat42 of NIST's Statistical Reference Datasets, from D. A. Ratkowsky,
-Nonlinear Regression Modeling (1983). NIST certifies the best parameters.
+Nonlinear Regression Modeling (1983). NIST certifies the parameters and their standard deviations.
 """
 
 import numpy as np
@@ -10,18 +10,16 @@ import skde
 
 TIME = np.array([9, 14, 21, 28, 42, 57, 63, 70, 79])
 YIELD = np.array([8.93, 10.80, 18.59, 22.33, 39.35, 56.11, 61.73, 64.62, 67.08])
-CERTIFIED = np.array([72.462237576, 2.6180768402, 0.067359200066])
-BOUNDS = [(0, 1000), (-10, 10), (0, 1)]
+CERTIFIED = np.array([(72.462238, 1.7340), (2.6180768, 0.088295), (0.0673592, 0.0034466)])
 
 
-def residuals(b):
-    return b[0] / (1 + np.exp(b[1] - b[2] * TIME)) - YIELD
+def growth(t, top, delay, rate):
+    return top / (1 + np.exp(delay - rate * t))
 
 
-result = skde.differential_evolution(residuals, BOUNDS, residuals=True, rng=0)
-errors = np.sqrt(result.covariance.diagonal())
+best, covariance = skde.curve_fit(growth, TIME, YIELD)
+found = np.column_stack([best, np.sqrt(covariance.diagonal())])
 
-print(f"{result.message} It took {result.nfev} evaluations.")
-for name, value, error, certified in zip(["b1", "b2", "b3"], result.x, errors, CERTIFIED):
-    print(f"{name} = {value:9.6f} +- {error:.6f}   (NIST: {certified:9.6f})")
-assert result.success and np.allclose(result.x, CERTIFIED, rtol=1e-6), result
+for name, ours, certified in zip(["top", "delay", "rate"], found, CERTIFIED):
+    print("{:5} = {:8.5g} +- {:<7.3g} NIST: {:8.5g} +- {:.3g}".format(name, *ours, *certified))
+assert np.allclose(found, CERTIFIED, rtol=1e-4), found

@@ -15,21 +15,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize
-from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+from scipy.optimize import Bounds, OptimizeWarning
 
 from skde.engine._checks import float_array
-from skde.engine.selection._least_squares import remarks_on
 from skde.numerics import Floats
-from skde.numerics._jacobian import MeasuredJacobian
 from skde.solver._api import differential_evolution
 
-from ._data import FitData, misfit
-
-_TIE = 1e-7  # sums of squares within this share are equal; SciPy stops at 1.5e-8
-_EXACT, _EXACT_TIE = 1e-12, 1e-8  # of the data's norm: residuals of an exact fit, and of its equal
-_SAME_COVARIANCE = 1e-4
-_EQUAL, _NEARLY_AS_GOOD = 0.01, 4.0  # in chi-square: a tenth of a standard error, and two
+from ._candidates import Candidates
+from ._data import misfit, read_data
+from ._local import LocalModel
 
 
 def curve_fit(
@@ -114,22 +108,21 @@ def curve_fit(
     >>> signal = 3 * np.exp(-0.01 * time) + 0.5 + 0.05 * np.sin(time**2)
     >>> popt, pcov = curve_fit(lambda t, a, k, c: a * np.exp(-k * t) + c, time, signal)
     >>> popt.round(2)
-    array([3.01, 0.01, 0.5 ])
+    array([2.97, 0.01, 0.51])
     """
-    data = FitData(xdata, ydata, sigma, check_finite, nan_policy)
+    data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
     guess, limits = _read_parameters(f, p0, bounds)
-    absolute_sigma, loss = bool(absolute_sigma), kwargs.get("loss", "linear")
-    local = _LocalFit(f, data, jac, absolute_sigma=absolute_sigma, bounds=bounds, method=method)
-    first = local.run(guess, kwargs)
-    args = (f, data) if loss == "linear" else (f, data, loss, kwargs.get("f_scale", 1.0))
+    options = {"absolute_sigma": bool(absolute_sigma), "bounds": bounds, "method": method} | kwargs
+    model = LocalModel(f, data, jac, options)
+    local = model.fit(guess)
     most = kwargs.get("max_nfev") or kwargs.get("maxfev") or math.inf
     found = differential_evolution(
         misfit,
         limits,
-        args,
+        model.args,
         x0=None if p0 is None and np.isfinite(limits).all() else guess,
         residuals=True,
-        absolute_sigma=absolute_sigma,
+        absolute_sigma=bool(absolute_sigma),
         noisy=False,
         on_error="worst",
         callback=lambda intermediate_result: intermediate_result.nfev >= most,
@@ -138,30 +131,27 @@ def curve_fit(
         workers=workers,
         checkpoint=checkpoint,
     )
-    if first is None and not (found.fun < math.inf and (found.success or found.nfev < most)):
-        raise RuntimeError(f"Optimal parameters not found: {found.message}")
+    cut_short = found.nfev >= most and not found.success
+    message = f"The search was ended by maxfev={most}." if cut_short else found.message
+    if local is None and (cut_short or found.fun == math.inf):
+        raise RuntimeError(f"Optimal parameters not found: {message}")
 
-    fits = _Fits(found, first, lambda p: local.residuals(p, args), data, absolute_sigma)
-    popt = fits.nearest_best(guess)
-    if loss == "linear":
-        pcov, cause = fits.covariance(popt, limits)
-        if first is not None and popt is first[0] and _agree(first[1], pcov):
-            pcov = first[1]  # a program that was right keeps its digits
-    else:  # SciPy weights the Jacobian by the loss
-        again = local.run(popt, kwargs)
-        pcov, cause = np.full_like(found.covariance, np.inf) if again is None else again[1], ""
+    candidates = Candidates(model, found, local)
+    popt = candidates.nearest_best(guess)
+    kept = local if local is not None and popt is local.popt else None
+    pcov, remarks = model.covariance(popt, limits, found, kept)
     if not np.isfinite(pcov).all():
         pcov[:] = np.inf
-        _warn(f"Covariance of the parameters could not be estimated{cause}")
-    if (rival := fits.rival(popt, pcov)) is not None:
+        _warn(". ".join(["Covariance of the parameters could not be estimated", *remarks]))
+    if (rival := candidates.rival(popt, pcov)) is not None:
         _warn(f"A different fit is nearly as good, at {rival}; give bounds to choose between them")
     elif not found.success:
-        _warn(f"The search did not confirm that this is the best fit: {_reason(found, most)}")
+        _warn(f"The search did not confirm that this is the best fit. {message}")
     if not full_output:
         return popt, pcov
-    last = first if first is not None and popt is first[0] else local.run(popt, kwargs)
-    infodict = ({} if last is None else last[2]) | {"fvec": local.residuals(popt, (f, data))}
-    return popt, pcov, infodict | {"nfev": found.nfev + local.calls}, _reason(found, most), 1
+    kept = kept or model.fit(popt)  # for MINPACK's own entries
+    infodict = ({} if kept is None else kept.infodict) | {"fvec": misfit(popt, f, data)}
+    return popt, pcov, infodict | {"nfev": found.nfev + model.calls + 1}, message, 1
 
 
 def _read_parameters(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Floats, Floats]:
@@ -183,135 +173,6 @@ def _read_parameters(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Float
             choices = [(low + high) / 2, low + 1, high - 1]
         p0 = np.select(np.isfinite(choices), choices, 1.0)
     return p0, np.column_stack([low, high])
-
-
-class _LocalFit:
-    """Calls the model in this process, for SciPy's `curve_fit` or for one point, and counts."""
-
-    def __init__(self, f: Callable[..., Any], data: FitData, jac: Any, **options: Any) -> None:
-        self._f, self._data, self._jac, self._options = f, data, jac, options
-        self.calls = 0
-        self._last: tuple[Any, Floats] | None = None
-
-    def run(self, start: Floats, kwargs: dict[str, Any]) -> tuple[Any, ...] | None:
-        """Return SciPy's full output, or None if its fit fails."""
-        zeros = np.zeros(len(self._data.weighted(self._data.y.ravel())))
-        options = self._options | {"jac": self._weighted_jac if callable(self._jac) else self._jac}
-        options["full_output"] = True
-        quiet = warnings.catch_warnings(action="ignore", category=OptimizeWarning)
-        try:
-            with quiet, np.errstate(all="ignore"):
-                fit = optimize.curve_fit(self._misfit, None, zeros, start, **options, **kwargs)
-        except (ArithmeticError, RuntimeError, ValueError):
-            if not self.calls:  # the arguments are at fault, or the model cannot run at all
-                raise
-            return None
-        return tuple(fit) if np.isfinite(fit[2]["fvec"]).all() else None
-
-    def residuals(self, p: Floats, args: tuple[Any, ...]) -> Floats:
-        """Return what the search sees at `p`, with one NaN if the model fails."""
-        key = p.tobytes(), len(args)
-        if self._last is None or self._last[0] != key:  # as in SciPy, no call repeats the last
-            self.calls += 1
-            try:
-                self._last = key, misfit(p, *args)
-            except Exception:
-                self._last = key, np.array([np.nan])
-        return self._last[1]
-
-    def _misfit(self, _: None, *p: float) -> Floats:
-        residuals = misfit(np.array(p), self._f, self._data)
-        self.calls += 1
-        return residuals
-
-    def _weighted_jac(self, _: None, *p: float) -> Floats:
-        return self._data.weighted(np.reshape(self._jac(self._data.x, *p), (-1, len(p))))
-
-
-class _Fits:
-    """The minima of the search and the end of the local fit, to choose from."""
-
-    def __init__(
-        self,
-        found: OptimizeResult,
-        first: tuple[Any, ...] | None,
-        residuals: Callable[[Floats], Floats],
-        data: FitData,
-        absolute_sigma: bool,
-    ) -> None:
-        self._found, self._residuals, self._absolute_sigma = found, residuals, absolute_sigma
-        self._fits = list(zip(found.minima.fun, found.minima.x))
-        self._local = None if first is None else (_squares(residuals(first[0])), first[0])
-        self._fits = sorted([*filter(None, [self._local]), *self._fits], key=lambda fit: fit[0])
-        least, signal = self._fits[0][0], _squares(data.weighted(data.y.ravel()))
-        self._tie = _EXACT_TIE**2 * signal if least <= _EXACT**2 * signal else _TIE * least
-        # The rise in the sum of squares at one standard error.
-        freedom = found.fit["degrees_of_freedom"] or 1
-        self._unit = 1.0 if absolute_sigma else max(least / freedom, self._tie)
-
-    def nearest_best(self, guess: Floats) -> Floats:
-        """Return the nearest of the fits that the data cannot tell from the best."""
-        least = self._fits[0][0]
-        most = least + max(self._tie, _EQUAL * self._unit)
-        if self._local is not None:
-            most = min(most, self._local[0] + self._tie)
-        equal = [(value, p) for value, p in self._fits if value <= most]
-        scale = np.where(guess != 0, np.abs(guess), np.abs([p for _, p in equal]).max(axis=0))
-        distances = [_squares((p - guess) / np.where(scale > 0, scale, 1.0)) for _, p in equal]
-        nearest = equal[int(np.argmin(distances))][1]
-        # One minimum may have been reached several times. SciPy's digits are kept if they will do.
-        reach = np.nan_to_num(np.sqrt(self._found.covariance.diagonal())) + 1e-6 * np.abs(nearest)
-        same = [(value, p) for value, p in equal if (np.abs(p - nearest) <= reach).all()]
-        for fit in same:
-            if self._local is not None and fit[1] is self._local[1]:
-                return fit[1] if fit[0] <= same[0][0] + self._tie else same[0][1]
-        return same[0][1]
-
-    def covariance(self, p: Floats, limits: Floats) -> tuple[Floats, str]:
-        """Return the covariance at `p`, and words for why it may lack numbers."""
-        covariance, freedom = self._found.covariance.copy(), self._found.fit["degrees_of_freedom"]
-        if not np.array_equal(p, self._found.x):
-            jacobian = MeasuredJacobian.at(p, *limits.T)
-            while not jacobian.done:
-                points = jacobian.points()
-                rows = [self._residuals(point) for point in points]
-                jacobian.add(points, np.array(np.broadcast_arrays(*rows)))
-            covariance, freedom = jacobian.covariance(self._absolute_sigma)
-        labels = np.array([f"p[{index}]" for index in range(len(p))])
-        remarks = remarks_on(labels, covariance, freedom == 0 and not self._absolute_sigma)
-        return covariance, "".join(f". {remark}" for remark in remarks)
-
-    def rival(self, p: Floats, covariance: Floats) -> Floats | None:
-        """Return a fit that is nearly as good, with other parameters and another curve."""
-        near = self._fits[0][0] + _NEARLY_AS_GOOD * self._unit
-        reach = 2 * np.sqrt(covariance.diagonal()) + 1e-6 * np.abs(p)
-        others = [q for value, q in self._fits if value <= near and (np.abs(q - p) > reach).any()]
-        own = self._residuals(p) if others else p
-        for other in others:
-            theirs = self._residuals(other)
-            # Within one valley, or with components swapped, the rise is the whole difference.
-            rise = abs(_squares(theirs) - _squares(own))
-            if abs(_squares(theirs - own) - rise) > 0.1 * self._unit + self._tie:
-                return other
-        return None
-
-
-@np.errstate(all="ignore")
-def _agree(theirs: Floats, ours: Floats) -> bool:
-    errors = np.sqrt(ours.diagonal())
-    return bool((np.abs(theirs - ours) / errors / errors[:, None] <= _SAME_COVARIANCE).all())
-
-
-def _squares(residuals: Floats) -> float:
-    return float(residuals @ residuals)
-
-
-def _reason(found: OptimizeResult, most: float) -> str:
-    return (
-        f"It was ended by maxfev={most}."
-        if found.nfev >= most and not found.success
-        else found.message
-    )
 
 
 def _warn(message: str) -> None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from skde.numerics import Floats
+from skde.numerics import Floats, Mask
 
 # SciPy's robust losses, as functions of a squared residual.
 _LOSSES: dict[str, Callable[[Floats], Floats]] = {
@@ -19,8 +19,8 @@ _LOSSES: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
-class FitData:
-    """What a model is compared with.
+class FitData(NamedTuple):
+    """What a model is compared with. As a tuple of arrays, it is part of a checkpoint's identity.
 
     Attributes
     ----------
@@ -34,37 +34,10 @@ class FitData:
         One over sigma for each that counts, or the Cholesky factor of their covariance.
     """
 
-    def __init__(
-        self, xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: Any
-    ) -> None:
-        if nan_policy == "propagate":
-            raise ValueError("`nan_policy='propagate'` is not supported by this function.")
-        if nan_policy not in (None, "raise", "omit"):
-            raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
-        self.x = _numbers(xdata) if isinstance(xdata, list | tuple | np.ndarray) else xdata
-        self.y, hidden = _numbers(ydata), np.ma.getmaskarray(ydata)
-        arrays = [self.y[~hidden], *([self.x] if isinstance(self.x, np.ndarray) else [])]
-        if check_finite or (check_finite is None and nan_policy is None):
-            if not all(np.isfinite(array).all() for array in arrays):
-                raise ValueError(
-                    "array must not contain infs or NaNs; to leave NaN out, pass nan_policy='omit'"
-                )
-        elif nan_policy == "raise" and any(np.isnan(array).any() for array in arrays):
-            raise ValueError("The input contains nan values")
-        used = ~hidden
-        if nan_policy == "omit":
-            used &= ~np.isnan(self.y)
-        if np.ma.is_masked(xdata) or (nan_policy == "omit" and not _is_whole(xdata)):
-            gaps = np.ma.getmaskarray(xdata) | np.isnan(np.asarray(xdata, float))
-            used &= ~gaps.any(axis=tuple(range(gaps.ndim - used.ndim)))
-        if not used.any():
-            raise ValueError("`ydata` must not be empty!")
-        self.weights = None if sigma is None else _read_sigma(np.asarray(sigma, float), used)
-        self.used = None if used.all() else used.ravel()
-        if nan_policy == "omit" and used.ndim == 1 and np.shape(self.x)[-1:] == used.shape:
-            # As in SciPy, the model is not asked about the points that are left out.
-            self.x = self.x if self.used is None else np.asarray(self.x)[..., used]
-            self.y, self.used = self.y[used], None
+    x: Any
+    y: np.ndarray
+    used: Mask | None
+    weights: Floats | None
 
     def weighted(self, table: Any) -> Floats:
         """Take a row for each observation; return those that count, real and of unit variance."""
@@ -76,6 +49,31 @@ class FitData:
         if np.iscomplexobj(self.y):
             return np.concatenate([table.real, table.imag])
         return np.asarray(table)
+
+
+def read_data(
+    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: Any
+) -> FitData:
+    """Check the arguments. The errors have SciPy's words, which callers may match."""
+    x = _numbers(xdata) if isinstance(xdata, list | tuple | np.ndarray) else xdata
+    y, hidden = _numbers(ydata), np.ma.getmaskarray(ydata)
+    arrays = [y[~hidden], *([x] if isinstance(x, np.ndarray) else [])]
+    _check_numbers(arrays, check_finite, nan_policy)
+    used = ~hidden
+    if nan_policy == "omit":
+        used &= ~np.isnan(y)
+    if np.ma.is_masked(xdata) or (nan_policy == "omit" and not _is_whole(xdata)):
+        gaps = np.ma.getmaskarray(xdata) | np.isnan(np.asarray(xdata, float))
+        used &= ~gaps.any(axis=tuple(range(gaps.ndim - used.ndim)))
+    if not used.any():
+        raise ValueError("`ydata` must not be empty!")
+    weights = None if sigma is None else _read_sigma(np.asarray(sigma, float), used)
+    if used.all():
+        return FitData(x, y, None, weights)
+    if nan_policy == "omit" and np.shape(x)[-1:] == used.shape:
+        # As in SciPy, the model is not asked about the points that are left out.
+        return FitData(np.asarray(x)[..., used], y[used], None, weights)
+    return FitData(x, y, used.ravel(), weights)
 
 
 @np.errstate(all="ignore")  # a global search meets overflows and poles
@@ -96,6 +94,20 @@ def misfit(
     squares = (residuals / scale) ** 2
     losses = loss(squares)[0] if callable(loss) else _LOSSES[loss](squares)
     return np.asarray(np.copysign(scale * np.sqrt(losses), residuals))
+
+
+def _check_numbers(arrays: list[Any], check_finite: bool | None, nan_policy: Any) -> None:
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
+    if check_finite or (check_finite is None and nan_policy is None):
+        if not all(np.isfinite(array).all() for array in arrays):
+            raise ValueError(
+                "array must not contain infs or NaNs; to leave NaN out, pass nan_policy='omit'"
+            )
+    elif nan_policy == "raise" and any(np.isnan(array).any() for array in arrays):
+        raise ValueError("The input contains nan values")
 
 
 def _numbers(values: Any) -> np.ndarray:
