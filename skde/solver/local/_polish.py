@@ -13,7 +13,7 @@ from skde.engine import Population, Run
 from skde.numerics import Floats
 from skde.solver.constraints._repair import Repair
 from skde.solver.evaluation._evaluator import Evaluator
-from skde.strategies.auto.descent import Descent
+from skde.strategies._descent import BoxDescent
 
 
 class Finished(BaseException):
@@ -53,17 +53,17 @@ class Polish:
         if run.limits is not None and "constraints" not in start.outputs:
             start = self.evaluate(start.points)
         with np.errstate(all="ignore"):
-            descent = Descent.begin(run, box, start, gauge=True)
+            descent = BoxDescent.begin(run, start)
         if descent is None:
             return start
         leader = self.best.scores[:1]
         try:
-            while not (descent.done or (until_feasible and descent.best.violations[0] == 0)):
+            while not (descent.state.done or (until_feasible and descent.best.violations[0] == 0)):
                 with np.errstate(all="ignore"):
-                    batch = descent.propose(run, box)
+                    batch = descent.propose(run)
                 evaluated = self.evaluate(batch.points, batch.probe)
                 with np.errstate(all="ignore"):
-                    descent.update(run, box, evaluated)
+                    descent.update(run, evaluated)
         finally:
             if self.jac is None or (descent.best.scores < leader).all():
                 self.jac = descent.gradient(box)

@@ -1,4 +1,4 @@
-"""The default strategy: a controller, and one file for each of its parts."""
+"""The default strategy: a few searches, one scheduler and one verdict. Start at `_strategy`."""
 
 from ._strategy import Auto
 

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
 
 from skde.engine import Batch, Box, Population, Run, stored
 from skde.numerics import Floats
+from skde.strategies._scales import scales
+
+from ._attempt import Attempt
+from ._evidence import SCAN_HIT, Evidence
 
 MOST_SCANNED = 1000  # variables
 _GOLDEN = (5**0.5 - 1) / 2
@@ -19,8 +22,8 @@ _AMBITION, _NO_GAIN = 1e-2, 1e-9  # as shares of a typical rise
 
 
 @stored
-@dataclass(eq=False)
-class Scan:
+@dataclass(eq=False, kw_only=True)
+class Scan(Attempt):
     """Moves each variable of a local minimum alone, over its whole range, then joins the best.
 
     The first round also moves all variables at once. If that does not add up to the sum of the
@@ -44,19 +47,18 @@ class Scan:
     rises: Floats
     planned: Floats
     joining: bool = False
-    done: bool = False
-    cleared: bool = False
-    found: Population | None = None
+    gained: bool = False
 
     @classmethod
-    def begin(cls, rng: Generator, base: Population) -> Scan:
+    def begin(cls, run: Run, base: Population) -> Scan:
         points = base.points.copy()
-        return cls(base.copy(), rng.random(points.shape)[0], points, 0 * points, points)
+        return cls(base=base.copy(), offsets=run.rng.random(points.shape)[0], places=points, rises=0 * points, planned=points)
 
-    def propose(self, run: Run, box: Box) -> Batch:
+    def propose(self, run: Run) -> Batch:
         """A wide run takes several rounds at once."""
+        box = scales(run).region(self.base.points[0]) if run.box.unbounded.any() else run.box
         if self.joining:
-            return Batch(np.take_along_axis(self.places, self.rises.argmin(axis=0)[None], axis=0))
+            return Batch(np.take_along_axis(self.places, self.rises.argmin(axis=0)[None], axis=0), phase="scan")
         done, most = len(self.rises) - 1, max(1, run.width // (2 * box.dimension))
         if done >= _EVEN_ROUNDS:
             self.planned = self._split_easiest_gaps(box, min(most, _ALL_ROUNDS - done, 5))
@@ -67,13 +69,13 @@ class Scan:
             self.planned = box.clip(box.lower + shares * box.width)
         alone = np.eye(box.dimension, dtype=bool)
         points = np.where(alone, self.planned[:, None], self.base.points).reshape(-1, box.dimension)
-        return Batch(points if done else np.vstack([points, self.planned]))
+        return Batch(points if done else np.vstack([points, self.planned]), phase="scan")
 
-    def update(self, run: Run, box: Box, evaluated: Population) -> None:
+    def update(self, run: Run, evidence: Evidence, evaluated: Population) -> bool:
         if self.joining:
             self.done = True
-            self.found = evaluated if evaluated.scores[0] < self.base.scores[0] else None
-            return
+            self.gained = bool(evaluated.scores[0] < self.base.scores[0])
+            return False
         rises = np.where(evaluated.violations == 0, evaluated.values - self.base.values, np.inf)
         singles = rises[: self.planned.size].reshape(self.planned.shape)
         if len(self.rises) == 1:
@@ -84,7 +86,10 @@ class Scan:
         if rounds == _ALL_ROUNDS or (rounds == _FIRST_ROUNDS and not self._is_bumpy()):
             typical = np.median(np.abs(self.rises[np.isfinite(self.rises)]))
             self.joining = bool(self.rises.min() < -_NO_GAIN * typical)
-            self.done = self.cleared = not self.joining
+            self.done = not self.joining
+            if self.done and len(evidence.near(run, self.base)):
+                evidence.add(run, self.base, SCAN_HIT)
+        return False
 
     def _split_easiest_gaps(self, box: Box, count: int) -> Floats:
         order = self.places.argsort(axis=0)

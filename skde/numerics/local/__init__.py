@@ -1,0 +1,1 @@
+"""Local descents on finite differences: quasi-Newton, SQP and Levenberg-Marquardt. Private."""

@@ -1,0 +1,269 @@
+"""A local descent on finite differences, as a sequence of batches.
+
+It alternates between differences, for the outputs' slopes, and the trials of a step. The steps
+come from BFGS within bounds, from SQP under constraints, and from Levenberg-Marquardt in a fit.
+
+The outputs may be rounded or noisy. So the descent estimates their errors from points along a
+short line, and sizes its differences and its tolerances from those (Moré and Wild, Estimating
+Computational Noise, 2011). When a step fails it tries these remedies in turn: a new estimate of
+the noise, two-sided differences, and a fresh Hessian. After that it is done.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skde.numerics import EPS, Floats, Mask, one_thread
+
+from ._probes import Differences, NoiseLine, Probing
+from ._problem import Iterate, Method, Problem, Step
+from ._quasi_newton import InverseHessian, QuasiNewton
+from ._trust_region import GaussNewton, Lagrangian, TrustRegion
+
+_NEW_NOISE = 5  # the factor by which an estimate must differ from the last to change the probes
+_SLIGHT = 1e-5  # noise, as a share of the total decrease, that cannot be the landscape's ripples
+_AGREEMENT_RATE = 0.12
+_NO_EFFECT = 1e-6  # a variable's effect, as a share of the value
+# What the latest steps must gain, as a share of the value.
+_LEAST_GAIN, _LEAST_GAIN_IN_FITS, _LEAST_GAIN_IF_LONG = 1e-12, 1e-6, 1e-4
+
+
+@dataclass(eq=False)
+class Descent:
+    """Moves a point to a local minimum. It is plain data; every call is given the `Problem`.
+
+    Attributes
+    ----------
+    values : list of float
+        The value at the start and after each step; inf while infeasible.
+    stage : NoiseLine, Differences or None
+        The probes that are out. None while a step is under way.
+    candidate : (point, outputs) or None
+        The best trial of that step.
+    ahead : Differences or None
+        Those that go out with the trials, when a batch has free slots for them.
+    noise_step : int or None
+        The step at which the noise was last estimated.
+    stale : bool
+        The slopes were updated to this point, and not measured there.
+    modelled : bool
+        The latest probes bore the model out, so that even noisy values show a smooth minimum.
+    agreement : float
+        A running mean of how often the model's own step was about right.
+    exact : bool
+        It ended at a smooth minimum, so that the value is as good as its errors allow.
+    """
+
+    here: Iterate
+    method: Method
+    probing: Probing = field(default_factory=Probing)
+    values: list[float] = field(default_factory=list)
+    stage: NoiseLine | Differences | None = None
+    candidate: tuple[Floats, Floats] | None = None
+    ahead: Differences | None = None
+    noise_step: int | None = None
+    stale: bool = False
+    modelled: bool = False
+    failures: int = 0
+    agreement: float = 1.0
+    done: bool = False
+    exact: bool = False
+
+    @classmethod
+    def begin(
+        cls, problem: Problem, point: Floats, outputs: Floats, noisy: bool, earlier: Descent | None
+    ) -> Descent | None:
+        """Return a descent, if one can start there. It may take its Hessian from an `earlier` one.
+
+        Unless the outputs may be `noisy`, it estimates their noise only when a step fails.
+        """
+        excess, count = problem.excess(outputs), len(point)
+        if not count or not np.isfinite(excess).all() or not (outputs[0] < np.inf or excess.any()):
+            return None
+        method: Method
+        if problem.fits or problem.limits is not None:
+            method = TrustRegion(GaussNewton() if problem.fits else Lagrangian())
+        else:
+            method = QuasiNewton(np.zeros(count), earlier.inverse_hessian if earlier else None)
+        slopes, noise = np.zeros((count, len(outputs))), np.zeros(len(outputs))
+        descent = cls(Iterate(point, problem.scale_at(point), outputs, slopes, noise), method)
+        descent.values.append(float(outputs[0]))
+        if noisy and not problem.fits:  # the start may have come without its residuals
+            descent._estimate_noise(problem)
+        else:
+            descent._probe(problem, method.needs_curvatures)
+        return descent
+
+    def propose(self) -> Floats:
+        """Return the probes of the `stage`, or else the trials. They may need clipping."""
+        stage = self.stage
+        if stage is not None:
+            return stage.points(self.here) if isinstance(stage, NoiseLine) else stage.points()
+        trials = self.method.trials
+        return trials if self.ahead is None else np.vstack([trials, self.ahead.points()])
+
+    def update(self, problem: Problem, points: Floats, outputs: Floats) -> None:
+        """Take the results of `propose`, with a row of `outputs` for each of the `points`."""
+        stage, here = self.stage, self.here
+        here.widen(outputs.shape[1])
+        with one_thread(len(here.point) * max(here.slopes.size, len(here.point) ** 2)):
+            if stage is None:
+                self._judge(problem, points, outputs)
+            elif isinstance(stage, NoiseLine):
+                if (noise := stage.add(here, outputs)) is not None:
+                    self._take_noise(problem, noise)
+            else:
+                stage.tables.append(outputs)
+                if stage.complete:
+                    self._take_slopes(problem, stage)
+
+    @property
+    def steps(self) -> int:
+        return len(self.values) - 1
+
+    @property
+    def decrease(self) -> float:
+        """How far the value has come down from the first feasible one."""
+        return max((v for v in self.values if v < math.inf), default=math.inf) - self.values[-1]
+
+    @property
+    def inverse_hessian(self) -> InverseHessian | None:
+        return self.method.learned if isinstance(self.method, QuasiNewton) else None
+
+    def gain(self, steps: int) -> float:
+        """Return the decrease over the latest steps; inf if there are no more than those."""
+        return abs(self.values[-1 - steps] - self.values[-1]) if self.steps > steps else math.inf
+
+    def ineffective(self, problem: Problem) -> Mask:
+        """Tell which variables have no effect here, like the place of a peak of no height."""
+        here = self.here
+        effects = self.method.effects(problem, here)
+        small = effects <= _NO_EFFECT * min(abs(here.value), effects.max())
+        return np.asarray(small & ~here.slopes[:, problem.constraints].any(axis=1))
+
+    @property
+    def _is_long(self) -> bool:
+        """Whether it has taken more steps than any but a very narrow valley needs."""
+        return self.steps > 100 + 10 * len(self.here.point)
+
+    def _estimate_noise(self, problem: Problem) -> None:
+        self.stage, self.noise_step = self.probing.noise_line(problem, self.here), self.steps
+
+    def _probe(self, problem: Problem, two_sided: bool) -> None:
+        self.stage = self.probing.differences(problem, self.here, self.method, two_sided)
+
+    def _take_noise(self, problem: Problem, noise: Floats) -> None:
+        here, judged = self.here, slice(problem.constraints.stop)
+        before, here.noise = here.errors(judged), noise
+        after = here.errors(judged)
+        if self.probing.sizes is None:
+            self._probe(problem, self.method.needs_curvatures)
+        elif (np.maximum(before, after) > _NEW_NOISE * np.minimum(before, after)).any():
+            self.failures = min(self.failures, 1)
+            self._probe(problem, True)
+        else:
+            self._remedy(problem, Step.FAILED)
+
+    def _take_slopes(self, problem: Problem, probes: Differences) -> None:
+        here, (slopes, curvatures, steps) = self.here, probes.derivatives()
+        if self.values[-1] < np.inf and (again := self.probing.again(problem, here, slopes)):
+            self.stage = again
+            return
+        if problem.fits and np.isnan(here.outputs[problem.residuals]).any():
+            there = probes.tables[0][0] + (here.point - probes.centre) @ np.nan_to_num(slopes)
+            here.outputs[problem.residuals] = there[problem.residuals]
+        self.method.learn(problem, here, slopes, curvatures, steps)
+        self.stale, self.modelled = False, probes.confirm_basis()
+        self._aim(problem)
+
+    def _aim(self, problem: Problem) -> None:
+        self.stage = self.candidate = None
+        step = self.method.aim(problem, self.here, self.failures > 1)
+        has_slots = problem.batch_size >= len(self.here.point) + 3
+        if step is not Step.TRYING:
+            self._remedy(problem, step)
+        elif has_slots and isinstance(self.method, QuasiNewton):
+            self.ahead = self.probing.ahead(problem, self.here, self.method)
+
+    def _judge(self, problem: Problem, points: Floats, outputs: Floats) -> None:
+        method, ahead, count = self.method, self.ahead, len(self.method.trials)
+        step = method.judge(problem, self.here, points[:count], outputs[:count])
+        self.ahead = None
+        if method.chosen >= 0:
+            self.candidate = points[method.chosen], outputs[method.chosen]
+        if ahead is not None:
+            ahead.tables = [outputs[:1], outputs[count:]]
+        if step is Step.TAKEN and self.candidate is not None:
+            self._move(problem, *self.candidate, ahead if method.chosen == 0 else None)
+        elif step is not Step.TRYING:
+            self._remedy(problem, step)
+
+    def _move(
+        self, problem: Problem, point: Floats, outputs: Floats, probes: Differences | None
+    ) -> None:
+        here, before = self.here, self.values[-1]
+        self.values.append(float(outputs[0]))
+        feasible = not problem.excess(outputs).any()
+        self.agreement += _AGREEMENT_RATE * (self.method.agreed - self.agreement)
+        idle = abs(before - self.values[-1]) <= max(8 * EPS * abs(before), here.noise[0]) < np.inf
+        idle &= not problem.excess(here.outputs).any()
+        idle |= not problem.fits and (np.abs(point - here.point) <= 1e-11 * here.magnitude).all()
+        self.stale = self.method.moved(problem, here, point, outputs) and not idle
+        if here.value == np.inf:
+            self.probing.keep_clear()
+        here.move(point, outputs)
+        # Noise that was not measured, or a weak model, can keep up tiny gains for long.
+        steps, least = (5, _LEAST_GAIN_IN_FITS) if problem.fits else (len(point) + 3, _LEAST_GAIN)
+        size = abs(self.values[-1])
+        if feasible and self.gain(steps) < least * size:
+            self._finish(problem, problem.fits)
+        elif self._is_long and not self.gain(30 + 2 * len(point)) > _LEAST_GAIN_IF_LONG * size:
+            self._finish(problem)
+        elif idle:
+            self._remedy(problem, Step.FAILED)
+        elif self.stale:
+            self._aim(problem)
+        elif probes is not None:
+            self.failures, self.probing.two_sided = 0, False
+            self._take_slopes(problem, probes)
+        else:
+            self.failures = 0
+            self._probe(problem, False)
+
+    def _remedy(self, problem: Problem, step: Step) -> None:
+        """Take the next remedy for a step that gained nothing."""
+        here, two_sided = self.here, self.probing.two_sided
+        believed = step is Step.NEEDLESS and not here.is_noisy and here.slopes.any()
+        if self.stale:
+            self._probe(problem, False)
+        elif believed and (two_sided or not self.method.needs_curvatures):
+            self._finish(problem)
+        elif not (believed or self._noise_is_current(problem)):
+            self._estimate_noise(problem)
+        else:
+            self.failures += 2 if two_sided and not self.failures else 1
+            if self.failures > 2 or (two_sided and (self.modelled or not self.steps)):
+                self._finish(problem)
+            elif two_sided and isinstance(self.method, QuasiNewton) and here.is_noisy:
+                self._aim(problem)
+            else:
+                self._probe(problem, True)
+
+    def _noise_is_current(self, problem: Problem) -> bool:
+        """Tell whether the value has hardly changed since the noise was estimated."""
+        if self.noise_step is None or self.noise_step == self.steps:
+            return self.noise_step is not None
+        gain = abs(self.values[self.noise_step] - self.values[-1])
+        return bool(gain <= 100 * self.here.errors(problem.value)[0])
+
+    def _finish(self, problem: Problem, exact: bool = False) -> None:
+        here = self.here
+        self.done, self.candidate = True, None
+        # Along a very narrow valley, only a Gauss-Newton model can rule out a slope.
+        if here.is_noisy:
+            self.exact = (self.modelled or problem.fits) and here.noise[0] < _SLIGHT * self.decrease
+        elif not problem.excess(here.outputs).any() and (problem.fits or not self._is_long):
+            self.exact = exact or self.method.is_smooth(problem, here, self.decrease)

@@ -1,0 +1,401 @@
+"""Steps that minimize a quadratic model within a trust region and the linearized constraints.
+
+For a value, this is sequential quadratic programming (SQP) with Powell's damped BFGS estimate of
+the Lagrangian's Hessian. For residuals it is Levenberg-Marquardt. See Nocedal and Wright, Numerical
+Optimization (2006), chapters 10 and 18. Steps and matrices are in units of the iterate's scale.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from skde.numerics import EPS, Floats
+from skde.numerics.quadratic_program import LinearLimits, least_excess, minimize_quadratic
+
+from ._problem import Iterate, Problem, Step
+
+_FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.2, 2.5, 3.0
+_POOR, _FAIR, _GOOD = 0.2, 0.3, 0.6  # a step's gain, as a share of the promise
+_MOST_CORRECTIONS, _MOST_BACKTRACKS, _MOST_REJECTIONS = 4, 3, 8
+_PENALTY = 1.5  # for a broken constraint, as a multiple of its Lagrange multiplier
+_QP_ERROR = 1e-14  # of a solved step, in units of the scale
+_LONGEST_CORRECTION = 0.75  # of the step
+# How far inside an inequality to aim: in its errors, and as a share of what it was just broken by.
+_SAFETY, _OVERSHOOT = 1.5, 0.2
+
+
+@dataclass(eq=False)
+class TrustRegion:
+    """SQP for a value, and Levenberg-Marquardt for residuals.
+
+    A step must lower the value plus a penalty on each broken constraint. Where the value is unknown
+    or no such step exists, it is `restoring`: it only seeks the nearest feasible point. A trial that
+    the outputs' curvature spoiled gets a second-order correction: the same model is solved again,
+    shifted to match that trial. That costs one point, and new slopes cost n.
+
+    Attributes
+    ----------
+    radius, size : float
+        Of the region and of the latest step, in units of the scale.
+    promise : float
+        The gain that the model predicted for the step, in merit.
+    shortfall : float
+        What the last trial lacked, which a correction must about halve.
+    overshoot : ndarray or float
+        How far inside each constraint to aim, for what this step's trials broke it by.
+    gain : float
+        That of the best trial of this step.
+    settled : bool
+        The model promised no gain beyond the errors, and not because the region had shrunk.
+    chain : int
+        The steps since the last probe, over which the slopes were only updated.
+    """
+
+    needs_curvatures: ClassVar[bool] = False
+    model: GaussNewton | Lagrangian
+    radius: float = _FIRST_RADIUS
+    promise: float = 0.0
+    shortfall: float = np.inf
+    overshoot: Floats | float = 0.0
+    penalties: Floats | float = 0.0
+    restoring: bool = False
+    step: Floats = field(default_factory=lambda: np.empty(0))
+    backtracked: bool = False
+    corrections: int = 0
+    rejections: int = 0
+    chain: int = 0
+    gain: float = 0.0
+    settled: bool = False
+    size: float = 0.0
+    trials: Floats = field(default_factory=lambda: np.empty(0))
+    chosen: int = -1
+
+    @property
+    def agreed(self) -> bool:
+        return not self.rejections
+
+    def probe_sizes(self, problem: Problem, here: Iterate) -> Floats:
+        length = here.length if here.is_noisy else here.magnitude
+        errors, stiffness = self.model.sensitivity(problem, here, length)
+        slopes = np.abs(here.slopes[:, problem.constraints])
+        spans = np.append(length @ slopes, length**2 @ stiffness)
+        weights = np.where(spans > 0, 1 / spans, 0.0)
+        error = np.append(here.errors(problem.constraints), errors) @ weights
+        return np.sqrt(error / (slopes @ weights[:-1] / length + stiffness * weights[-1]))
+
+    def basis(self) -> None:
+        return None
+
+    def learn(
+        self, problem: Problem, here: Iterate, slopes: Floats, curvatures: Floats, steps: Floats
+    ) -> None:
+        np.copyto(slopes, here.slopes, where=~np.isfinite(slopes))  # an old slope beats none
+        self.model.learn(problem, here, slopes)
+        here.slopes, self.chain = slopes, 0
+
+    def aim(self, problem: Problem, here: Iterate, afresh: bool) -> Step:
+        if afresh:
+            self.model.forget()
+        self.rejections, self.gain = 0, 0.0
+        self.radius = max(self.radius, 1e-3 if afresh else 0.0)
+        step = self._begin_trial(problem, here)
+        if step is Step.NEEDLESS and not problem.fits:
+            # A Hessian that has grown far too large promises nothing either, so ask a fresh one.
+            fresh = replace(self, model=Lagrangian(), radius=max(self.radius, 1e-3))
+            if fresh._begin_trial(problem, here) is Step.TRYING and fresh.promise > max(1e-7 * abs(here.value), 1e3 * self.model.error(problem, here)):
+                vars(self).update(vars(fresh))
+                return Step.TRYING
+        return step
+
+    def judge(self, problem: Problem, here: Iterate, points: Floats, outputs: Floats) -> Step:
+        step, reached, self.chosen = points[0] - here.point, outputs[0], -1
+        gain = self._merit(problem, here, here.outputs) - self._merit(problem, here, reached)
+        if gain > self.gain:
+            self.chosen, self.gain = 0, gain
+        if self.restoring or self.backtracked:
+            shortfall = 0.0
+        elif (violation := _violation(problem, here, reached)) or not problem.fits:
+            shortfall = violation
+        else:
+            shortfall = self.promise - gain if gain < _GOOD * self.promise else 0.0
+        if self._correct(problem, here, step, reached, shortfall):
+            return Step.TRYING
+        if self.gain > 0:
+            ratio = self.gain / self.promise
+            if self.backtracked:
+                self.radius = self.size
+            elif ratio > _GOOD:
+                self.radius = min(max(self.radius, _GROWTH * self.size), 1e3)
+            elif ratio < _POOR and not self.chain:
+                self.radius = self.size / 2
+            return Step.TAKEN
+        if self.chain:  # blame the slopes
+            return Step.FAILED
+        if not (problem.fits or self.restoring) and self.rejections < _MOST_BACKTRACKS:
+            return self._backtrack(problem, here)
+        self.rejections, self.radius = self.rejections + 1, self.size / _SHRINKAGE
+        if self.rejections < _MOST_REJECTIONS and self._begin_trial(problem, here) is Step.TRYING:
+            return Step.TRYING
+        self.settled = self.rejections == 1 and self.promise < 1e-10 * abs(here.value)
+        self.radius *= _SHRINKAGE**self.rejections
+        return Step.FAILED
+
+    def moved(self, problem: Problem, here: Iterate, point: Floats, outputs: Floats) -> bool:
+        """After a step that went as promised, Broyden's update of the slopes does for the next."""
+        step = point - here.point
+        self.model.moved(step)
+        if problem.fits:  # no Hessian is carried along, so the units can follow the point
+            here.scale = problem.scale_at(point)
+        known = np.isfinite(outputs).all() and np.isfinite(here.outputs).all()
+        if not (problem.fits and known and self.gain > _FAIR * self.promise) or self.chain >= len(
+            step
+        ):
+            return False
+        if self.gain < 1e-3 * here.value:
+            return False
+        weights = step / here.scale**2
+        surprise = outputs - here.outputs - step @ here.slopes
+        here.slopes = here.slopes + np.multiply.outer(weights / (weights @ step), surprise)
+        self.model.learn(problem, here, here.slopes)
+        self.chain += 1
+        return True
+
+    def effects(self, problem: Problem, here: Iterate) -> Floats:
+        if not problem.fits:
+            return np.where(here.slopes[:, 0] == 0, 0.0, np.inf)
+        return np.asarray(np.linalg.norm(here.slopes[:, problem.residuals], axis=1) * here.scale) ** 2
+
+    def is_smooth(self, problem: Problem, here: Iterate, decrease: float) -> bool:
+        return self.settled
+
+    def _begin_trial(self, problem: Problem, here: Iterate) -> Step:
+        """Aim to lower the merit. Failing that, an infeasible point aims for feasibility."""
+        self.corrections, self.shortfall, self.overshoot = 0, np.inf, 0.0
+        excess, violation = problem.excess(here.outputs), _violation(problem, here, here.outputs)
+        self.restoring = self.settled = self.backtracked = False
+        step = self._solve(problem, here, here.outputs, excess) if here.value < np.inf else None
+        least = max(self.model.error(problem, here), 4 * EPS * abs(here.value))
+        if step is not None:
+            needed = _PENALTY * (1 + problem.fits) * np.abs(self.model.multipliers)
+            self.penalties = np.maximum(needed, (needed + self.penalties) / 2)
+            self.promise = self.model.gain(problem, here, step) + float(self.penalties @ excess)
+        if violation and (step is None or not self.promise > least):
+            self.restoring, least = True, 1e-2 * violation
+            step = self._solve(problem, here, here.outputs, excess)
+            if step is not None:
+                predicted = here.outputs + step @ here.slopes
+                self.promise = violation - _violation(problem, here, predicted)
+        if step is None:
+            return Step.FAILED
+        self.size = self.model.size(here, step)
+        if not self.promise > least:
+            self.settled = not violation and not self.rejections
+            return Step.NEEDLESS
+        self.trials, self.step = (here.point + step)[None], step
+        return Step.TRYING
+
+    def _backtrack(self, problem: Problem, here: Iterate) -> Step:
+        """Shorten the step but keep its direction, which holds what BFGS has learned."""
+        self.step, self.rejections = self.step / _SHRINKAGE, self.rejections + 1
+        repaired = (self.penalties * problem.excess(here.outputs)).sum() / _SHRINKAGE**self.rejections
+        self.promise = self.model.gain(problem, here, self.step) + float(repaired)
+        self.trials, self.backtracked = (here.point + self.step)[None], True
+        return Step.TRYING
+
+    def _merit(self, problem: Problem, here: Iterate, outputs: Floats) -> float:
+        """Return what the step under way is to lower: the exact penalty function, or violation."""
+        if self.restoring:
+            return _violation(problem, here, outputs)
+        return float(outputs[0] + (self.penalties * problem.excess(outputs)).sum())
+
+    def _correct(
+        self, problem: Problem, here: Iterate, step: Floats, reached: Floats, shortfall: float
+    ) -> bool:
+        if not 0 < shortfall < 0.6 * self.shortfall or self.corrections == _MOST_CORRECTIONS:
+            return False
+        shifted = np.where(np.isfinite(reached), reached - step @ here.slopes, here.outputs)
+        corrected = self._solve(problem, here, shifted, problem.excess(reached))
+        if (
+            corrected is None
+            or self.model.size(here, corrected - step) > _LONGEST_CORRECTION * self.size
+        ):
+            return False
+        if problem.fits and self.model.gain(problem, here, corrected, shifted) < _FAIR * self.promise:
+            return False
+        self.corrections, self.shortfall = self.corrections + 1, shortfall
+        self.trials = (here.point + corrected)[None]
+        return True
+
+    def _solve(
+        self, problem: Problem, here: Iterate, outputs: Floats, excess: Floats
+    ) -> Floats | None:
+        """Return the best step for a model that has these `outputs` at `here`."""
+        self.overshoot = np.maximum(self.overshoot, _OVERSHOOT * excess)
+        margin = _SAFETY * here.errors(problem.constraints) + self.overshoot + _QP_ERROR * here.scale @ np.abs(here.slopes[:, problem.constraints])
+        limits = _linearize(problem, here, outputs, margin, self.radius)
+        if self.restoring:
+            step = least_excess(limits)
+            return None if step is None else step * here.scale
+        hessian, gradient = self.model.quadratic(problem, here, outputs, self.radius)
+        solution = minimize_quadratic(hessian, gradient, limits)
+        if solution is None:  # constraints may pinch so that there is no clearance for a margin
+            limits = _linearize(problem, here, outputs, 0 * margin, self.radius)
+            solution = minimize_quadratic(hessian, gradient, limits)
+        if solution is None:
+            return None
+        self.model.multipliers = solution[1]
+        return solution[0] * here.scale
+
+
+def _linearize(
+    problem: Problem, here: Iterate, outputs: Floats, margin: Floats, radius: float
+) -> LinearLimits:
+    """Return the limits on a step in units of the scale, a `margin` inside the true ones."""
+    scale = here.scale
+    down = np.maximum((problem.lower - here.point) / scale, -radius)
+    up = np.minimum((problem.upper - here.point) / scale, radius)
+    matrix, values = here.slopes[:, problem.constraints].T * scale, outputs[problem.constraints]
+    if problem.limits is None:
+        return LinearLimits(matrix, values, values, down, up)
+    lower, upper = problem.limits.aims
+    margin = np.minimum(margin, np.where(problem.limits.equality, 0.0, (upper - lower) / 4))
+    return LinearLimits(matrix, lower + margin - values, upper - margin - values, down, up)
+
+
+def _violation(problem: Problem, here: Iterate, outputs: Floats) -> float:
+    """Return the sum of the distances to the broken constraints, in units of the scale."""
+    excess = problem.excess(outputs)
+    if not excess.any():
+        return 0.0
+    norms = np.linalg.norm(here.slopes[:, problem.constraints].T * here.scale, axis=1)
+    return float(np.linalg.norm(excess / np.where(norms > 0, norms, 1.0)))
+
+
+_FIRST_CURVATURE = 0.3  # of the curvature that would make the first step just fill the region
+
+
+@dataclass(eq=False)
+class Lagrangian:
+    """The value's gradient, and Powell's damped BFGS estimate of the Lagrangian's Hessian."""
+
+    hessian: Floats | None = None
+    multipliers: Floats = field(default_factory=lambda: np.empty(0))
+    last_step: Floats | None = None
+
+    def size(self, here: Iterate, step: Floats) -> float:
+        return float(np.abs(step / here.scale).max())
+
+    def forget(self) -> None:
+        self.hessian = None
+
+    def moved(self, step: Floats) -> None:
+        self.last_step = step
+
+    def learn(self, problem: Problem, here: Iterate, slopes: Floats) -> None:
+        step, self.last_step = self.last_step, None
+        if step is None or self.hessian is None or not len(self.multipliers):
+            return
+        s = step / here.scale
+        y = (slopes - here.slopes) @ np.append(1.0, self.multipliers) * here.scale
+        image = self.hessian @ s
+        expected, found = s @ image, s @ y
+        if found < 0.2 * expected:
+            share = 0.8 * expected / (expected - found)
+            y, found = share * y + (1 - share) * image, 0.2 * expected
+        updated = self.hessian + np.outer(y, y / found) - np.outer(image, image / expected)
+        self.hessian = updated if np.isfinite(updated).all() else None
+
+    def quadratic(
+        self, problem: Problem, here: Iterate, outputs: Floats, radius: float
+    ) -> tuple[Floats, Floats]:
+        gradient = here.slopes[:, 0] * here.scale
+        if self.hessian is None:
+            self.hessian = np.eye(len(gradient)) * (
+                _FIRST_CURVATURE * np.linalg.norm(gradient) / radius or 1.0
+            )
+        least = 1e-6 * np.linalg.norm(gradient) / radius + 1e-13 * self.hessian.diagonal()
+        return self.hessian + np.diag(least), gradient
+
+    def gain(
+        self, problem: Problem, here: Iterate, step: Floats, outputs: Floats | None = None
+    ) -> float:
+        s = step / here.scale
+        curvature = 0.0 if self.hessian is None else s @ self.hessian @ s
+        return float(-step @ here.slopes[:, 0] - curvature / 2)
+
+    def error(self, problem: Problem, here: Iterate) -> float:
+        return float(here.errors(problem.value)[0]) / 2
+
+    def sensitivity(self, problem: Problem, here: Iterate, length: Floats) -> tuple[float, Floats]:
+        """Return the error of what is modelled, and its likely second derivatives."""
+        curvatures = 0.0 if self.hessian is None else self.hessian.diagonal() / here.scale**2
+        return float(here.errors(problem.value)[0]), curvatures + np.abs(here.slopes[:, 0]) / length
+
+
+@dataclass(eq=False)
+class GaussNewton:
+    """The residuals' linearization. `gram` is J'J."""
+
+    gram: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    multipliers: Floats = field(default_factory=lambda: np.empty(0))
+
+    def size(self, here: Iterate, step: Floats) -> float:
+        return float(np.linalg.norm(step / here.scale))
+
+    def forget(self) -> None:
+        pass
+
+    def moved(self, step: Floats) -> None:
+        pass
+
+    def learn(self, problem: Problem, here: Iterate, slopes: Floats) -> None:
+        jacobian = slopes[:, problem.residuals] * here.scale[:, None]
+        self.gram = jacobian @ jacobian.T
+
+    def quadratic(
+        self, problem: Problem, here: Iterate, outputs: Floats, radius: float
+    ) -> tuple[Floats, Floats]:
+        jacobian = here.slopes[:, problem.residuals]
+        own = jacobian @ here.outputs[problem.residuals] * here.scale
+        free = ~np.where(own > 0, here.point <= problem.lower, here.point >= problem.upper)
+        damping = _damping(self.gram[free][:, free], own[free], radius) if free.any() else 1.0
+        hessian = self.gram + np.diag(damping + 1e-14 * self.gram.diagonal())
+        return hessian, jacobian @ outputs[problem.residuals] * here.scale
+
+    def gain(
+        self, problem: Problem, here: Iterate, step: Floats, outputs: Floats | None = None
+    ) -> float:
+        now = here.outputs[problem.residuals]
+        change = step @ here.slopes[:, problem.residuals]
+        if outputs is not None:
+            change += outputs[problem.residuals] - now
+        return float(-change @ (2 * now + change))
+
+    def error(self, problem: Problem, here: Iterate) -> float:
+        errors = here.errors(problem.residuals)
+        spread = 2 * np.linalg.norm(errors * here.outputs[problem.residuals])
+        return float(max(spread + errors @ errors, 1e-13 * here.value))
+
+    def sensitivity(self, problem: Problem, here: Iterate, length: Floats) -> tuple[float, Floats]:
+        """Return the error of what is modelled, and its likely second derivatives."""
+        error = float(np.linalg.norm(here.errors(problem.residuals)))
+        return error, np.sqrt(self.gram.diagonal()) / here.scale / length
+
+
+def _damping(gram: Floats, gradient: Floats, radius: float) -> float:
+    """Return the least multiple of the identity that keeps the step within about `radius`."""
+    if not np.isfinite(gram).all():
+        return np.nan
+    curvatures, axes = np.linalg.eigh(gram)
+    curvatures, parts = np.maximum(curvatures, 0.0), gradient @ axes
+    damping = max(1e-22 * curvatures[-1], 1e-150)
+    for _ in range(20):  # Newton's method on 1 / length, which is nearly linear (Moré, 1978)
+        squares = (parts / (curvatures + damping)) ** 2
+        length = np.sqrt(squares.sum())
+        if not length > 1.1 * radius:
+            break
+        damping += (length / radius - 1) * length**2 / (squares / (curvatures + damping)).sum()
+    return float(damping)

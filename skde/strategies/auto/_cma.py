@@ -1,0 +1,177 @@
+"""CMA-ES in a box, with restarts of growing size."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skde.engine import Batch, Box, Population, Run, stored
+from skde.engine.space import sample
+from skde.numerics import Floats, Indices
+from skde.numerics.gaussian import Gaussian, fold, unfold
+
+from ._attempt import Attempt, Parts
+from ._evidence import Evidence
+from ._population import PopulationAttempt, zoom
+from ._tune import T
+
+stored(Gaussian)
+
+FIRST_SPREAD, _FINISHING_SPREAD = T("sig", 0.2), T("fsig", 1e-2)  # standard deviations, as shares of the region
+_INTEGER_SPREAD = T("margin", 0.2)  # the least, in steps, so that the neighbours are still tried
+_GROWTH = T("growth", 3)
+_MOST_COORDINATES = 200_000  # of a population
+_OPTION_RATE, _LEAST_CHANCE = T("orate", 0.1), T("ochance", 0.05)
+
+
+@stored
+@dataclass(eq=False)
+class Distribution:
+    """A Gaussian for the ordered coordinates, and the `chances` of each option for the others."""
+
+    gaussian: Gaussian
+    columns: Indices
+    chances: list[Floats]
+
+    @classmethod
+    def around(cls, box: Box, centre: Floats, spread: float, rotation: bool = True) -> Distribution:
+        """`spread` is the standard deviation, as a share of the box."""
+        columns = np.flatnonzero(box.ordered | ~box.ordered.any())  # a Gaussian needs some
+        unit = ((centre - box.lower) / box.width).clip(0, 1)
+        mean = np.where(box.periodic, unit, unfold(unit))[columns]
+        if rotation:
+            gaussian = Gaussian.around(mean, spread)
+        else:
+            gaussian = Gaussian(mean, spread, np.ones(len(mean)), 0 * mean, 0 * mean)
+        even, chances = min(1.0, spread / FIRST_SPREAD), []
+        for levels, position in zip(box.levels[~box.ordered], unit[~box.ordered]):
+            own = np.arange(levels) == min(int(position * levels), levels - 1)
+            chances.append(even / levels + (1 - even) * own)
+        return cls(gaussian, columns, chances)
+
+    def sample(self, run: Run, box: Box, count: int, mirror: bool = True) -> Floats:
+        """Return points in mirrored pairs (Brockhoff and others, 2010)."""
+        half = self.gaussian.sample(run.rng, (count + 1) // 2 if mirror else count)
+        points = self.points(box, np.concatenate([half, 2 * self.gaussian.mean - half])[:count])
+        for column, chances in zip(np.flatnonzero(~box.ordered), self.chances):
+            least = _LEAST_CHANCE / len(self.chances)
+            chances = (1 - least) * chances + least / len(chances)
+            options = run.rng.choice(len(chances), count, p=chances)
+            points[:, column] = box.lower[column] + 0.5 + options
+        return points
+
+    def points(self, box: Box, samples: Floats) -> Floats:
+        """Return the points for rows of the Gaussian's coordinates, with the likeliest options."""
+        unit = fold(samples)
+        if not box.euclidean:
+            whole = np.empty((len(samples), box.dimension))
+            whole[:, self.columns] = np.where(box.periodic[self.columns], samples % 1, unit)
+            whole[:, ~box.ordered] = [(each.argmax() + 0.5) / len(each) for each in self.chances]
+            unit = whole
+        return np.minimum(box.lower + unit * box.width, box.upper)
+
+    def update(self, box: Box, ranked: Floats) -> None:
+        """Learn from points, given from best to worst."""
+        gaussian, unit = self.gaussian, (ranked - box.lower) / box.width
+        if box.euclidean:
+            gaussian.update(unfold(unit))
+        else:
+            own = unit[:, self.columns]
+            nearest = own - np.rint(own - gaussian.mean)
+            gaussian.update(np.where(box.periodic[self.columns], nearest, unfold(own)))
+            weights = np.log((len(unit) + 1) / 2 / np.arange(1, len(unit) // 2 + 1))
+            for positions, chances in zip(unit[: len(weights), ~box.ordered].T, self.chances):
+                options = (positions * len(chances)).astype(int).clip(max=len(chances) - 1)
+                shares = np.bincount(options, weights / weights.sum(), len(chances))
+                chances += _OPTION_RATE * (shares - chances)
+        if box.integer.any():
+            gaussian.widen((_INTEGER_SPREAD / box.levels)[self.columns])
+
+
+@stored
+@dataclass(eq=False, kw_only=True)
+class CMAAttempt(PopulationAttempt):
+    """A generation is whatever has come back, once that is at least `size` points."""
+
+    distribution: Distribution
+    arrived: list[Population] = field(default_factory=list)
+    count: int = 0
+    mirror: bool = True
+
+    @classmethod
+    def around(cls, run: Run, parts: Parts, start: Population) -> CMAAttempt:
+        point = start.points[0].copy()
+        attempt = cls(centre=zoom(run, 0), size=usual_size(run), distribution=None, best=start, hits=1)
+        attempt.distribution = Distribution.around(attempt.region(run), point, _FINISHING_SPREAD, parts.rotation)
+        return attempt
+
+    @property
+    def ready(self) -> bool:
+        return not self.out or self.hits > 1
+
+    def propose(self, run: Run) -> Batch:
+        count = self.size if run.width == 1 else min(run.room, self.size)
+        return Batch(self.distribution.sample(run, self.region(run), count, self.mirror))
+
+    def update(self, run: Run, evidence: Evidence, evaluated: Population) -> bool:
+        self.arrived.append(evaluated)
+        self.count += len(evaluated)
+        if self.count < self.size:
+            return False
+        members = evaluated if len(self.arrived) == 1 else Population.join(*self.arrived)
+        self.spent, self.arrived, self.count = self.spent + self.count, [], 0
+        order, gaussian = members.order(), self.distribution.gaussian
+        self.distribution.update(self.region(run), members.points.take(order, axis=0))
+        if members.scores[order[0]] == members.scores[order[len(order) // 2]]:
+            gaussian.sigma *= 1.3  # look beyond a plateau
+        self.review(run, evidence, members)
+        return True
+
+
+@stored
+@dataclass(eq=False)
+class CMASearch:
+    """Chooses the next run of CMA-ES."""
+
+    parts: Parts
+    first: Population | None
+    started: int = 0
+    size: int = 0
+    generations: float = 1.0
+
+    def is_pending(self, attempts: list[Attempt]) -> bool:
+        return False
+
+    def is_urgent(self, run: Run, evidence: Evidence, attempts: list[Attempt]) -> bool:
+        spent = attempts[0].spent if attempts else 0
+        return self.parts.cma and self.started - len(attempts) == 0 and spent < T("ch", 200) * run.box.dimension and run.limits is None and not run.terms.residuals
+
+    def absorb(self, run: Run, evidence: Evidence, attempts: list[Attempt], foreign: Population) -> None:
+        pass
+
+    def begin(self, run: Run, evidence: Evidence, attempts: list[Attempt]) -> Attempt | None:
+        if not self.parts.cma or (self.started and not self.parts.restarts):
+            return None
+        affordable = T("aff", 0.6) * (run.terms.maxfev - run.npoints) / self.generations
+        grown = min(_GROWTH * self.size, affordable, _MOST_COORDINATES / run.box.dimension)
+        wide = run.terms.iteration_points if run.terms.wide else run.width / 2
+        self.size = 2 * round(max(usual_size(run), grown, wide) / 2)
+        attempt = CMAAttempt(centre=zoom(run, self.started), size=self.size, distribution=None, mirror=self.started < T("mirror", 99))
+        box, first, self.first = attempt.region(run), self.first, None
+        if first is None or attempt.centre is not None:
+            mean = sample(run.rng, box, T("cmean", 2)).mean(axis=0)
+        else:
+            mean = first.points[first.order()[: max(1, len(first) // 4)]].mean(axis=0)
+        attempt.distribution = Distribution.around(box, mean, FIRST_SPREAD, self.parts.rotation)
+        self.started += 1
+        return attempt
+
+    def note_end(self, run: Run, evidence: Evidence, attempt: Attempt) -> None:
+        if isinstance(attempt, CMAAttempt) and attempt.hits > 1:
+            self.generations = max(attempt.spent / attempt.size, 1.0)
+
+
+def usual_size(run: Run) -> int:
+    return 2 * round(T("lam", 1.5) * (4 + 3 * math.log(run.box.dimension)) / 2)

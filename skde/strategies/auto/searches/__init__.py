@@ -1,1 +1,0 @@
-"""The searches that an attempt is made of. Each proposes batches and takes their results."""
