@@ -76,7 +76,7 @@ class Strategy:
 
     @property
     def descends(self) -> bool:
-        """Whether it ends a budget with a descent of its own, so that no polish needs a reserve."""
+        """Whether it descends from its best points by itself, so that no polish needs a reserve."""
         return False
 
     def default_size(self, dimension: int) -> int:

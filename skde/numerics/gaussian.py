@@ -23,7 +23,6 @@ __all__ = ["Gaussian", "fold", "unfold"]
 _MOST_CORRELATED = 100  # variables; beyond, the covariance is diagonal (Ros and Hansen, 2008)
 _LEAST_VARIANCE = 1e-15  # in any direction, as a share of the largest
 _MOST_DEVIATION = 1 / 3  # folded, a wider distribution is uniform and shows no way to go
-_DD = eval("dict(%s)" % __import__("os").environ.get("T", "")).get("dd", 1.3)
 _MARGIN = 0.05  # of the unit cube, within which `fold` bends
 
 
@@ -153,7 +152,7 @@ class Gaussian:
         """
         correlation = (self.inverse_root**2).sum(axis=0) * self.covariance.diagonal()
         change = (weights @ (y * (z @ self.inverse_root)) - weights.sum()) / correlation
-        factors = np.exp(_DD * rate * (change - change.mean()) / 2)
+        factors = np.exp(1.3 * rate * (change - change.mean()) / 2)
         self.covariance *= factors[:, None] * factors
 
 

@@ -52,7 +52,7 @@ class BoxDescent:
         return None if state is None else cls(state, best, run.limits is not None)
 
     def propose(self, run: Run) -> Batch:
-        return Batch(self._in_box(run.box, self.state.propose()), probe=True)
+        return Batch(self._in_box(run.box, self.state.propose()), phase="descend", probe=True)
 
     def update(self, run: Run, evaluated: Population) -> None:
         """Take the results of `propose`."""
@@ -85,6 +85,15 @@ class BoxDescent:
         flags = np.zeros(run.box.dimension, bool)
         flags[~run.box.integer] = self.state.ineffective(_problem(run))
         return flags
+
+    def is_singular(self, run: Run) -> bool:
+        """Tell whether a fit stands on a bound, or where the data leave some direction open."""
+        here, problem = self.state.here, _problem(run)
+        if not problem.fits:
+            return False
+        jacobian = here.slopes[:, problem.residuals] * here.scale[:, None]
+        flat = np.linalg.svd(jacobian, compute_uv=False)[-1] ** 2 < 1e-2 * here.value
+        return bool(flat or ((here.point <= problem.lower) | (here.point >= problem.upper)).any())
 
     def _in_box(self, box: Box, points: Floats) -> Floats:
         if not box.integer.any():

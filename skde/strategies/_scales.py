@@ -15,9 +15,6 @@ from skde.engine import Box, Run
 from skde.engine.space import sample
 from skde.numerics import Floats
 
-import os
-_T = eval(f"dict({os.environ.get('T', '')})")
-T=lambda n,d:_T.get(n,d)
 _WIDE = 1e3  # the ratio of a range's ends, or the reach of a range that has both signs
 _SMALLEST = 1e-4  # magnitude to expect, as a share of 1 or of a smaller bound
 _REACH = 10  # a wide variable's scale, in its own magnitudes
@@ -54,7 +51,7 @@ class Scales:
         )
 
     def sample(self, rng: Generator, count: int, around: Floats | None = None) -> Floats:
-        """Return spread points, whose wide coordinates are of any magnitude or about as `around`."""
+        """Return spread points, with wide coordinates of any magnitude, or of that of `around`."""
         return self.by_magnitude(rng, sample(rng, self._box, count, "latinhypercube"), around)
 
     def by_magnitude(self, rng: Generator, points: Floats, around: Floats | None = None) -> Floats:
@@ -67,8 +64,10 @@ class Scales:
         drawn = self._floor * np.sinh(low + rng.random(points.shape) * (high - low))
         points = np.where(rng.random(points.shape) < odds, drawn, points)
         if around is not None:
-            near = around * T("near", 5) ** rng.uniform(-1, 1, points.shape)
-            usable = self.wide & (np.abs(around) > self._floor) & (box.lower < near) & (near < box.upper)
+            near = around * (_REACH / 2) ** rng.uniform(-1, 1, points.shape)
+            usable = (
+                self.wide & (np.abs(around) > self._floor) & (box.lower < near) & (near < box.upper)
+            )
             points = np.where(usable, near, points)
         return box.clip(points)
 

@@ -154,14 +154,14 @@ class Monitor:
         if not spread <= max(precision.value * gain, rounding):
             return False
         points = box.snap(population.points)
-        extent = points.max(axis=0) - points.min(axis=0)
+        extent = np.ptp(box.difference(points, points[0]), axis=0)
         if spread <= rounding:  # flat: a minimum if reached gradually or small, else a plateau
             gradual = self.spread <= max(1e-6 * gain, 1e3 * rounding)
-            return gradual or bool((extent <= _SMALL_PLATEAU * box.width).all())
+            return gradual or bool((extent <= _SMALL_PLATEAU * box.span).all())
         relative = extent / box.magnitude(points[0])
         if relative.max() <= precision.point:
             return True
-        # A variable that the objective ignores never gathers, so the others must go much further.
+        # The members never agree on a variable that has no effect, so the others must agree better.
         return bool(spread <= 1e-24 * gain and relative.min() <= 1e-9)
 
     def _has_advanced(self, population: Population, best: complex) -> bool:

@@ -21,7 +21,10 @@ from ._problem import Iterate, Method, Problem
 _BATCH_COORDINATES = 1_000_000
 _STEPS_PER_BAND = 8  # between two limits of one constraint
 _BASIS_TOLERANCE = 1.0  # of the logarithm of a curvature
-_WIDENING, _WIDEST = 30, 0.02  # of the spacing along a line, as a factor and as a share of the scale
+_WIDENING, _WIDEST = (
+    30,
+    0.02,
+)  # of the spacing along a line, as a factor and as a share of the scale
 
 
 @dataclass(eq=False)
@@ -45,7 +48,9 @@ class Differences:
         if clearance:
             sizes = _fit_bands(problem, here, sizes)
             reach = np.abs(here.slopes[:, problem.constraints] * sizes[:, None]).max(axis=0)
-            centre = problem.clip(centre + _step_inside(problem, here, sizes, clearance * (1 + two_sided) * reach))
+            centre = problem.clip(
+                centre + _step_inside(problem, here, sizes, clearance * (1 + two_sided) * reach)
+            )
         steps = inward_steps(centre, sizes, problem.lower, problem.upper)[None]
         if two_sided:
             steps = np.vstack([steps, opposite_steps(centre, steps, problem.lower, problem.upper)])
@@ -113,7 +118,9 @@ class NoiseLine:
         line = inward_steps(here.point, NODES[-1] * shares * sizes, problem.lower, problem.upper)
         if clearance:
             reach = np.abs(line @ here.slopes[:, problem.constraints])
-            line = problem.clip(here.point + line + _step_inside(problem, here, sizes, clearance * reach))
+            line = problem.clip(
+                here.point + line + _step_inside(problem, here, sizes, clearance * reach)
+            )
             line -= here.point
         return cls(line / NODES[-1], here.outputs[None])
 
@@ -224,7 +231,9 @@ class Probing:
     def ahead(self, problem: Problem, here: Iterate, method: Method) -> Differences:
         """Return differences at the method's first trial, for use if that is taken."""
         there = replace(here, point=problem.clip(method.trials[0]))
-        return Differences.plan(problem, there, self._sizes(problem, here, method, False), False, 0.0)
+        return Differences.plan(
+            problem, there, self._sizes(problem, here, method, False), False, 0.0
+        )
 
     def keep_clear(self) -> None:
         self.clearance = _CLEARANCE

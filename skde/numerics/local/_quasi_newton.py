@@ -82,8 +82,10 @@ class QuasiNewton:
             gradient = gradient - 0.5 * self.curvatures * steps[0]
         else:
             least = 8 * here.errors(problem.value)[0] / steps[0] ** 2
-            # A curvature that the errors hide is at most that large, so the next probe reaches further.
-            hidden = np.minimum(np.abs(self.curvatures), least / 4) if here.is_noisy else self.curvatures
+            # A curvature that the errors hide is no larger, so the next probe reaches further.
+            hidden = (
+                np.minimum(np.abs(self.curvatures), least / 4) if here.is_noisy else self.curvatures
+            )
             self.curvatures = np.where(np.abs(curvature) > least, curvature, hidden)
             self.bump = float((np.abs(self.curvatures) * steps[0] ** 2).max())
         gradient = np.where(np.isfinite(gradient), gradient, 0.0)
@@ -134,7 +136,7 @@ class QuasiNewton:
     def is_smooth(self, problem: Problem, here: Iterate, decrease: float) -> bool:
         # At a kink the probes rise in proportion to their size, far more than they were sized for.
         # Probes that have shrunk to fit it show a curvature out of all proportion instead.
-        sharpness = (np.abs(self.curvatures) * here.magnitude ** 2).max()
+        sharpness = (np.abs(self.curvatures) * here.magnitude**2).max()
         level = self.bump <= 1e5 * here.errors(problem.value)[0] + 1e-16 * decrease
         return bool(level and decrease > 0 and sharpness <= 1e8 * decrease)
 
@@ -146,8 +148,6 @@ class QuasiNewton:
 
 def _least_gain(here: Iterate) -> float:
     return max(2 * EPS * abs(here.value), float(here.noise[0]) / 2)
-
-
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +162,7 @@ class InverseHessian:
         return cls(np.diag(inverse) if len(inverse) <= _MOST_DENSE else inverse)
 
     def updated(self, step: Floats, change: Floats) -> InverseHessian:
-        """Take in the `change` of the gradient over a `step`, unless it shows no upward curvature."""
+        """Take in the `change` of the gradient over a `step`, if it shows upward curvature."""
         product = step @ change
         if not 0 < product < np.inf:
             return self
@@ -188,8 +188,6 @@ class InverseHessian:
         for step, change, product in self.pairs:
             result += (weights.pop() - change @ result / product) * step
         return result
-
-
 
 
 def _next_lengths(tried: list[Try], slope: float, least_gain: float, most: int) -> list[float]:

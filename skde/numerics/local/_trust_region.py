@@ -32,9 +32,9 @@ class TrustRegion:
     """SQP for a value, and Levenberg-Marquardt for residuals.
 
     A step must lower the value plus a penalty on each broken constraint. Where the value is unknown
-    or no such step exists, it is `restoring`: it only seeks the nearest feasible point. A trial that
-    the outputs' curvature spoiled gets a second-order correction: the same model is solved again,
-    shifted to match that trial. That costs one point, and new slopes cost n.
+    or no such step exists, it is `restoring`: it only seeks the nearest feasible point. A trial
+    that the outputs' curvature spoiled gets a second-order correction: the same model is solved
+    again, shifted to match that trial. That costs one point, and new slopes cost n.
 
     Attributes
     ----------
@@ -105,7 +105,9 @@ class TrustRegion:
         if step is Step.NEEDLESS and not problem.fits:
             # A Hessian that has grown far too large promises nothing either, so ask a fresh one.
             fresh = replace(self, model=Lagrangian(), radius=max(self.radius, 1e-3))
-            if fresh._begin_trial(problem, here) is Step.TRYING and fresh.promise > max(1e-7 * abs(here.value), 1e3 * self.model.error(problem, here)):
+            if fresh._begin_trial(problem, here) is Step.TRYING and fresh.promise > max(
+                1e-7 * abs(here.value), 1e3 * self.model.error(problem, here)
+            ):
                 vars(self).update(vars(fresh))
                 return Step.TRYING
         return step
@@ -132,6 +134,10 @@ class TrustRegion:
             elif ratio < _POOR and not self.chain:
                 self.radius = self.size / 2
             return Step.TAKEN
+        return self._retry(problem, here)
+
+    def _retry(self, problem: Problem, here: Iterate) -> Step:
+        """Follow a step that gained nothing with a shorter one."""
         if self.chain:  # blame the slopes
             return Step.FAILED
         if not (problem.fits or self.restoring) and self.rejections < _MOST_BACKTRACKS:
@@ -166,7 +172,9 @@ class TrustRegion:
     def effects(self, problem: Problem, here: Iterate) -> Floats:
         if not problem.fits:
             return np.where(here.slopes[:, 0] == 0, 0.0, np.inf)
-        return np.asarray(np.linalg.norm(here.slopes[:, problem.residuals], axis=1) * here.scale) ** 2
+        return (
+            np.asarray(np.linalg.norm(here.slopes[:, problem.residuals], axis=1) * here.scale) ** 2
+        )
 
     def is_smooth(self, problem: Problem, here: Iterate, decrease: float) -> bool:
         return self.settled
@@ -200,7 +208,9 @@ class TrustRegion:
     def _backtrack(self, problem: Problem, here: Iterate) -> Step:
         """Shorten the step but keep its direction, which holds what BFGS has learned."""
         self.step, self.rejections = self.step / _SHRINKAGE, self.rejections + 1
-        repaired = (self.penalties * problem.excess(here.outputs)).sum() / _SHRINKAGE**self.rejections
+        repaired = (
+            self.penalties * problem.excess(here.outputs)
+        ).sum() / _SHRINKAGE**self.rejections
         self.promise = self.model.gain(problem, here, self.step) + float(repaired)
         self.trials, self.backtracked = (here.point + self.step)[None], True
         return Step.TRYING
@@ -223,7 +233,10 @@ class TrustRegion:
             or self.model.size(here, corrected - step) > _LONGEST_CORRECTION * self.size
         ):
             return False
-        if problem.fits and self.model.gain(problem, here, corrected, shifted) < _FAIR * self.promise:
+        if (
+            problem.fits
+            and self.model.gain(problem, here, corrected, shifted) < _FAIR * self.promise
+        ):
             return False
         self.corrections, self.shortfall = self.corrections + 1, shortfall
         self.trials = (here.point + corrected)[None]
@@ -234,7 +247,11 @@ class TrustRegion:
     ) -> Floats | None:
         """Return the best step for a model that has these `outputs` at `here`."""
         self.overshoot = np.maximum(self.overshoot, _OVERSHOOT * excess)
-        margin = _SAFETY * here.errors(problem.constraints) + self.overshoot + _QP_ERROR * here.scale @ np.abs(here.slopes[:, problem.constraints])
+        margin = (
+            _SAFETY * here.errors(problem.constraints)
+            + self.overshoot
+            + _QP_ERROR * here.scale @ np.abs(here.slopes[:, problem.constraints])
+        )
         limits = _linearize(problem, here, outputs, margin, self.radius)
         if self.restoring:
             step = least_excess(limits)

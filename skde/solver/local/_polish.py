@@ -76,13 +76,16 @@ class Polish:
         variables have followed it. Evolution seldom makes both moves at once.
         """
         box, last_start = self._run.box, self.npoints + allowance
-        moves = [(i, step) for i in np.flatnonzero(box.integrality & box.free) for step in (-1, 1)]
+        moves = [(i, step) for i in np.flatnonzero(box.integer) for step in (-1, 1)]
         turn, untried = 0, len(moves)
         while untried and self.npoints < last_start:
-            (variable, step), x, end = moves[turn], box.decode(best.points), best
-            x[0, variable] += step
-            if box.bounds[variable, 0] <= x[0, variable] <= box.bounds[variable, 1]:
-                end = self.descend(self.evaluate(box.encode(x)))
+            (column, step), point, end = moves[turn], box.snap(best.points).copy(), best
+            if box.logarithmic[column]:
+                point[0, column] = np.log(max(np.exp(point[0, column]) + step, 0.5))
+            else:
+                point[0, column] += step
+            if (box.snap(point := box.clip(point)) != box.snap(best.points)).any():
+                end = self.descend(self.evaluate(point))
             if end.scores[0] < best.scores[0]:
                 best, untried = end, len(moves)
             else:
@@ -99,8 +102,7 @@ class Polish:
             if self.npoints + 2 > self._budget:  # one is kept to check the outcome
                 raise Finished
             points = box.encode(np.asarray(point, float).reshape(1, -1))
-            results = evaluator.call(evaluator.task.method(False), points)
-            value = float(np.append(results[0], np.nan)[0])
+            value = evaluator.value(points[0])
             self.npoints, self.nfailed = self.npoints + 1, self.nfailed + (value != value)
             if value < seen.values.min(initial=np.inf):
                 seen = Population(points, np.array([complex(0, value)]))

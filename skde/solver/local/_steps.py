@@ -44,7 +44,12 @@ class LocalSteps:
         self._current = self._polish_within(0)
         self._polishes = bool(polish) and not self._run.box.integer.all()
         self._polishes &= not self._run.selection.several
-        self._polish_from = self._run.terms.maxfev - self._reserve()
+
+    @property
+    def _polish_from(self) -> float:
+        run = self._run
+        after = 0 if run.selection.noisy else run.selection.reserve(run)
+        return run.terms.maxfev - self._reserve() - after * bool(self._reserve())
 
     def is_due(self, stop: Stop | None) -> bool:
         """Tell whether the next step is a local one, given the reason to stop evolving."""

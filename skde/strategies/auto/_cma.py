@@ -1,4 +1,8 @@
-"""CMA-ES in a box, with restarts of growing size."""
+"""CMA-ES in a box, with restarts of growing size (IPOP-CMA-ES; Auger and Hansen, 2005).
+
+The mathematics is in `skde.numerics.gaussian`. This adds the kinds of variables: integers keep a
+least spread, periodic ones wrap round, and unordered options have a categorical distribution.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +16,17 @@ from skde.engine.space import sample
 from skde.numerics import Floats, Indices
 from skde.numerics.gaussian import Gaussian, fold, unfold
 
-from ._attempt import Attempt, Parts
 from ._evidence import Evidence
-from ._population import PopulationAttempt, zoom
-from ._tune import T
+from ._population import POPULATION_HIT, PopulationAttempt, region, zoom
+from ._search import Attempt, Parts, Search
 
 stored(Gaussian)
 
-FIRST_SPREAD, _FINISHING_SPREAD = T("sig", 0.2), T("fsig", 1e-2)  # standard deviations, as shares of the region
-_INTEGER_SPREAD = T("margin", 0.2)  # the least, in steps, so that the neighbours are still tried
-_GROWTH = T("growth", 3)
-_MOST_COORDINATES = 200_000  # of a population
-_OPTION_RATE, _LEAST_CHANCE = T("orate", 0.1), T("ochance", 0.05)
+_FIRST_SPREAD, _FINISHING_SPREAD = 0.2, 0.01  # standard deviations, as shares of the region
+_INTEGER_SPREAD = 0.2  # the least, in steps, so that the neighbours are still tried
+_OPTION_RATE, _LEAST_CHANCE = 0.1, 0.05
+_GROWTH, _MOST_COORDINATES = 3, 200_000  # of a population
+_HEAD_START = 200  # points for each variable, which CMA-ES needs before it shows its worth
 
 
 @stored
@@ -45,7 +48,7 @@ class Distribution:
             gaussian = Gaussian.around(mean, spread)
         else:
             gaussian = Gaussian(mean, spread, np.ones(len(mean)), 0 * mean, 0 * mean)
-        even, chances = min(1.0, spread / FIRST_SPREAD), []
+        even, chances = min(1.0, spread / _FIRST_SPREAD), []
         for levels, position in zip(box.levels[~box.ordered], unit[~box.ordered]):
             own = np.arange(levels) == min(int(position * levels), levels - 1)
             chances.append(even / levels + (1 - even) * own)
@@ -98,22 +101,21 @@ class CMAAttempt(PopulationAttempt):
     distribution: Distribution
     arrived: list[Population] = field(default_factory=list)
     count: int = 0
-    mirror: bool = True
 
     @classmethod
     def around(cls, run: Run, parts: Parts, start: Population) -> CMAAttempt:
-        point = start.points[0].copy()
-        attempt = cls(centre=zoom(run, 0), size=usual_size(run), distribution=None, best=start, hits=1)
-        attempt.distribution = Distribution.around(attempt.region(run), point, _FINISHING_SPREAD, parts.rotation)
-        return attempt
+        """Return a small search that finishes what a descent could not."""
+        centre, point = zoom(run, 0), start.points[0]
+        spread = Distribution.around(region(run, centre), point, _FINISHING_SPREAD, parts.rotation)
+        return cls(centre=centre, size=_usual_size(run), distribution=spread, best=start, hits=1)
 
     @property
     def ready(self) -> bool:
-        return not self.out or self.hits > 1
+        return not self.out or self.hits == POPULATION_HIT
 
     def propose(self, run: Run) -> Batch:
         count = self.size if run.width == 1 else min(run.room, self.size)
-        return Batch(self.distribution.sample(run, self.region(run), count, self.mirror))
+        return Batch(self.distribution.sample(run, self.region(run), count))
 
     def update(self, run: Run, evidence: Evidence, evaluated: Population) -> bool:
         self.arrived.append(evaluated)
@@ -132,46 +134,39 @@ class CMAAttempt(PopulationAttempt):
 
 @stored
 @dataclass(eq=False)
-class CMASearch:
-    """Chooses the next run of CMA-ES."""
+class CMASearch(Search):
+    """Chooses the next run, given the `size` and the `generations` of the latest."""
 
-    parts: Parts
-    first: Population | None
-    started: int = 0
     size: int = 0
     generations: float = 1.0
 
-    def is_pending(self, attempts: list[Attempt]) -> bool:
-        return False
-
-    def is_urgent(self, run: Run, evidence: Evidence, attempts: list[Attempt]) -> bool:
-        spent = attempts[0].spent if attempts else 0
-        return self.parts.cma and self.started - len(attempts) == 0 and spent < T("ch", 200) * run.box.dimension and run.limits is None and not run.terms.residuals
-
-    def absorb(self, run: Run, evidence: Evidence, attempts: list[Attempt], foreign: Population) -> None:
-        pass
-
-    def begin(self, run: Run, evidence: Evidence, attempts: list[Attempt]) -> Attempt | None:
+    def begin(self, run: Run, evidence: Evidence) -> Attempt | None:
         if not self.parts.cma or (self.started and not self.parts.restarts):
             return None
-        affordable = T("aff", 0.6) * (run.terms.maxfev - run.npoints) / self.generations
+        affordable = 0.6 * (run.terms.maxfev - run.npoints) / self.generations
         grown = min(_GROWTH * self.size, affordable, _MOST_COORDINATES / run.box.dimension)
         wide = run.terms.iteration_points if run.terms.wide else run.width / 2
-        self.size = 2 * round(max(usual_size(run), grown, wide) / 2)
-        attempt = CMAAttempt(centre=zoom(run, self.started), size=self.size, distribution=None, mirror=self.started < T("mirror", 99))
-        box, first, self.first = attempt.region(run), self.first, None
-        if first is None or attempt.centre is not None:
-            mean = sample(run.rng, box, T("cmean", 2)).mean(axis=0)
+        self.size = 2 * round(max(_usual_size(run), grown, wide) / 2)
+        centre, first, self.first = zoom(run, self.started), self.first, None
+        box = region(run, centre)
+        if first is None or centre is not None:
+            mean = sample(run.rng, box, 2).mean(axis=0)
         else:
             mean = first.points[first.order()[: max(1, len(first) // 4)]].mean(axis=0)
-        attempt.distribution = Distribution.around(box, mean, FIRST_SPREAD, self.parts.rotation)
-        self.started += 1
-        return attempt
+        distribution = Distribution.around(box, mean, _FIRST_SPREAD, self.parts.rotation)
+        return CMAAttempt(centre=centre, size=self.size, distribution=distribution)
 
     def note_end(self, run: Run, evidence: Evidence, attempt: Attempt) -> None:
-        if isinstance(attempt, CMAAttempt) and attempt.hits > 1:
+        if isinstance(attempt, CMAAttempt) and attempt.hits == POPULATION_HIT:
             self.generations = max(attempt.spent / attempt.size, 1.0)
 
+    def is_urgent(self, run: Run, evidence: Evidence) -> bool:
+        """Its first run has a head start, unless a descent has more than the value to go by."""
+        spent = sum(each.spent for each in self.attempts if isinstance(each, CMAAttempt))
+        young = self.started == len(self.attempts) and spent < _HEAD_START * run.box.dimension
+        return self.parts.cma and young and run.limits is None and not run.terms.residuals
 
-def usual_size(run: Run) -> int:
-    return 2 * round(T("lam", 1.5) * (4 + 3 * math.log(run.box.dimension)) / 2)
+
+def _usual_size(run: Run) -> int:
+    """Return half as many members again as Hansen's default, for whole mirrored pairs."""
+    return 2 * round(0.75 * (4 + 3 * math.log(run.box.dimension)))

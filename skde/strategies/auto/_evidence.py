@@ -9,7 +9,7 @@ optimization methods, 1987). A stall at a kink is no hit, and hits on a plateau 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,13 +18,10 @@ from skde.engine.stopping import resolution
 from skde.numerics import Floats, Indices, Mask
 from skde.strategies._scales import scales
 
-from ._tune import T
-
 USABLE = complex(0, math.inf)  # the scores below it are feasible and finite
-# What one hit counts for.
-DESCENT_HIT, POPULATION_HIT, SCAN_HIT = 1, T("pophit", 2), 8
 _LEAST_HITS = 3
-_FRUITLESS_POPULATIONS = T("fruitless", 4)  # in a row, after which the run gives up
+_CAUTION = 8  # the factor on the hits that a doubtful minimum needs
+_PATIENCE = 4  # fruitless populations in a row, after which the run gives up
 _SAME_PLACE = 1e-3  # of each variable's scale
 _MOST_MINIMA = 100
 
@@ -37,17 +34,22 @@ class Evidence:
     Attributes
     ----------
     minima : Population
-        The distinct minima, best first, with their "hits" and their "idle" variables as outputs.
+        The distinct minima, best first. Their outputs are the "hits", the "count" of attempts that
+        ended there, which variables are "idle" there, and whether the minimum is "doubtful".
     level : float
         A good value among the first points. The decrease from it is the unit of tiny differences.
-    noise : float
-        The error of a value, as a descent has estimated it at the best point.
     effective : ndarray of bool
         The variables that have been seen to have an effect somewhere.
-    misses : int
+    noise : float
+        The error of a value, as a descent has estimated it at the best point.
+    misses : float
         The attempts that were given up, since they were bound for a worse minimum.
-    fruitless : int
-        The populations that have ended since the best value last fell.
+    fruitless : float
+        The effort since the `record` last fell, in populations. `waited` counts the attempts.
+    scanned : bool
+        The variables act independently, and a scan of each found nothing below the record.
+    ending : str
+        The reason to give if the run gives up.
     """
 
     minima: Population
@@ -55,8 +57,10 @@ class Evidence:
     effective: Mask
     noise: float = 0.0
     record: complex = complex(math.inf, math.inf)
-    misses: int = 0
-    fruitless: int = 0
+    misses: float = 0.0
+    fruitless: float = 0.0
+    waited: int = 0
+    scanned: bool = False
     ending: str = Stop.UNCONFIRMED.name
 
     @classmethod
@@ -64,31 +68,57 @@ class Evidence:
         values = np.unique(first.values[first.scores < USABLE])
         level = float(values[1 + len(values) // 10]) if len(values) > 1 else math.nan
         points = first.points[:0]
-        minima = Population(points, first.scores[:0], {"hits": points[:, :1], "idle": points})
+        outputs = dict.fromkeys(["hits", "count", "doubtful"], points[:, :1]) | {"idle": points}
+        minima = Population(points, first.scores[:0], outputs)
         return cls(minima, level, np.zeros(points.shape[1], bool))
 
-    def add(self, run: Run, point: Population, hits: int, idle: Mask | None = None) -> None:
-        """Note a minimum, at which the `idle` variables have no effect."""
+    @property
+    def idle(self) -> Mask:
+        """For each minimum, the variables that have no effect there."""
+        return self.minima.outputs["idle"] > 0
+
+    def add(
+        self,
+        run: Run,
+        point: Population,
+        hits: float,
+        idle: Mask | bool = False,
+        doubtful: bool = False,
+    ) -> None:
+        """Note a minimum. It is doubtful in any case if some variables are `idle` there."""
         if not point.scores[0] < USABLE:
             return
-        idle = np.zeros(run.box.dimension, bool) if idle is None else idle
-        outputs = {"hits": np.full((1, 1), float(hits)), "idle": idle[None].astype(float)}
+        tally = {"hits": hits, "count": hits > 0, "doubtful": doubtful or np.any(idle)}
+        outputs: dict[str, Floats] = {
+            name: np.full((1, 1), float(number)) for name, number in tally.items()
+        }
+        outputs["idle"] = np.full(point.points.shape, idle, float)
         minima, found = self.minima, Population(point.points, point.scores, outputs)
-        if len(rows := self.near(run, point)):
-            minima.outputs["hits"][rows[0]] += hits
-            if point.scores[0] < minima.scores[rows[0]]:
-                minima.points[rows[0]], minima.scores[rows[0]] = point.points[0], point.scores[0]
-        else:
+        row = next(iter(self.near(run, point)), None)
+        if row is None:
             minima = minima.join(found)
+        elif self.idle[row].any() > np.any(idle) and self.beats(
+            run, found.scores[0], minima.scores[row]
+        ):
+            minima[row] = found  # it has left that plateau
+        else:
+            self.hit(row, hits)
+            if found.scores[0] < minima.scores[row]:
+                minima.points[row], minima.scores[row] = found.points[0], found.scores[0]
         self.minima = minima = minima[minima.order()[:_MOST_MINIMA]]
         run.minima = Population(minima.points, minima.scores)[~self._on_plateau()]
+
+    def hit(self, row: int, hits: float) -> None:
+        """Note an attempt that has reached a known minimum."""
+        self.minima.outputs["hits"][row] += hits
+        self.minima.outputs["count"][row] += hits > 0
 
     def near(self, run: Run, point: Population, within: float = _SAME_PLACE) -> Indices:
         """Return the rows of the minima at the same place as `point`."""
         box = run.box
         apart = np.abs(box.difference(box.snap(self.minima.points), box.snap(point.points)))
         close = apart <= within * scales(run).lengths(point.points) * ~box.integer
-        return np.flatnonzero((close | (self.minima.outputs["idle"] > 0)).all(axis=1))
+        return np.flatnonzero((close | self.idle).all(axis=1))
 
     def tolerance(self, run: Run, value: float, slack: float = 1.0) -> float:
         """Return the difference from `value` that a search cannot be expected to resolve."""
@@ -103,39 +133,45 @@ class Evidence:
     def beats(self, run: Run, score: complex, other: complex) -> bool:
         """Tell whether one score is better than another by more than that."""
         if score.real != other.real or other.imag == math.inf:
-            return (score.real, score.imag) < (other.real, other.imag)
-        return score.imag < other.imag - self.tolerance(run, score.imag)
+            return bool((score.real, score.imag) < (other.real, other.imag))
+        return bool(score.imag < other.imag - self.tolerance(run, score.imag))
 
     def verdict(self, run: Run) -> Stop | None:
-        """Return a reason to stop, if there is one, and put the evidence for it into words."""
-        best, minima = run.best, self.minima
-        if self.beats(run, complex(best.scores[0]), self.record):
-            self.record, self.fruitless = complex(best.scores[0]), 0
-        value = float(best.values[0])
-        equal = minima.values <= value + self.tolerance(run, value)
-        equal[self.near(run, best)] = True
-        hits = float(minima.outputs["hits"][equal].sum())
-        idle = (minima.outputs['idle'] > 0).any(axis=1)
-        others = int((~equal & ~idle).sum()) + self.misses
-        plateau = self._on_plateau()[equal].any() and self._on_plateau()[equal].all()
-        run.evidence = self._describe(run, equal, others)
-        needed = _LEAST_HITS + min(T("hc", 1) * math.log2(1 + others), T("hmax", 3))
-        ends = (minima.points <= run.box.lower) | (minima.points >= run.box.upper)
-        doubtful = idle | (run.terms.residuals & ends.any(axis=1))
-        caution = T("caution", 4) if doubtful[equal].all() and self.fruitless < _FRUITLESS_POPULATIONS else 1
-        if run.terms.residuals:
-            needed = T("fn", 3) + min(T("fhc", .5) * math.log2(1 + others), T("fmax", 2))
-        if self.fruitless >= _FRUITLESS_POPULATIONS and run.terms.residuals:
-            needed = 2
-        if hits >= caution * needed and not plateau and (self.fruitless * (5 + 2 * run.box.dimension) >= T("wait", 3) or not run.terms.residuals):
+        """Return a reason to stop after an attempt, and put the evidence into words."""
+        best, tally, fits = complex(run.best.scores[0]), self.minima.outputs, run.terms.residuals
+        self.waited += 1
+        if self.beats(run, best, self.record):
+            self.record, self.fruitless, self.waited, self.scanned = best, 0.0, 0, False
+        equal = self.minima.values <= best.imag + self.tolerance(run, best.imag)
+        equal[self.near(run, run.best)] = True
+        others = (~equal & ~self.idle.any(axis=1)).sum() + self.misses
+        plateau = equal.any() and self._on_plateau()[equal].all()
+        doubtful, gives_up = tally["doubtful"][equal].all(), self.fruitless >= _PATIENCE
+        run.evidence = self._describe(run, equal)
+
+        needed = _LEAST_HITS + min(math.log2(1 + others), 3) * (2 / 3 if fits else 1)
+        if not gives_up:
+            needed *= _CAUTION if doubtful else 1
+        elif fits:  # dozens of descents have failed to better it
+            needed = max(needed, others) if doubtful else 2
+        early = fits and self.waited <= _LEAST_HITS
+        if tally["hits"][equal].sum() >= needed and not (plateau or early):
             return Stop.CONVERGED
-        if self.fruitless >= _FRUITLESS_POPULATIONS:
-            return Stop.PLATEAU if plateau else Stop[self.ending]
-        return None
+        return None if not gives_up else Stop.PLATEAU if plateau else Stop[self.ending]
 
     def _on_plateau(self) -> Mask:
         """Tell at which minima a variable is idle that has an effect elsewhere."""
-        return np.asarray(((self.minima.outputs["idle"] > 0) & self.effective).any(axis=1))
+        return np.asarray((self.idle & self.effective).any(axis=1))
 
-    def _describe(self, run: Run, equal: Mask, others: int) -> str:
-        return ""
+    def _describe(self, run: Run, equal: Mask) -> str:
+        if not equal.any():
+            return ""
+        counts = self.minima.outputs["count"]
+        ours = max(int(counts[equal].sum()) - self.scanned, 1)
+        total = ours + int(counts[~equal].sum() + self.misses)
+        words = f"{ours} of {total} separate searches ended at the best value"
+        if self.scanned:
+            words = "The variables act independently, and a scan of each found no lower value"
+        idle = [run.box.labels[column] for column in np.flatnonzero(self.idle[equal].all(axis=0))]
+        more = f" and {len(idle) - 5} more" * (len(idle) > 5)
+        return f"{words}." + f" No effect here: {', '.join(idle[:5])}{more}." * bool(idle)

@@ -1,4 +1,8 @@
-"""Success-history DE."""
+"""Success-history DE: current-to-pbest/1/bin with an archive.
+
+With a budget, the population shrinks linearly over what is left of it, as in L-SHADE (Tanabe and
+Fukunaga, 2014). Without one, each restart has twice the members.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skde.engine import Batch, Population, Run, stored
+from skde.engine import Batch, Population, Run, Stop, stored
 from skde.engine.operators import (
     DonorArchive,
     binomial,
@@ -21,32 +25,32 @@ from skde.engine.operators import (
 from skde.engine.space import sample
 from skde.numerics import Floats
 
-from ._attempt import Attempt, Parts
 from ._evidence import Evidence
 from ._population import PopulationAttempt, zoom
-from ._tune import T
+from ._search import Attempt, Search
 
-_SLOTS = 5
-_LEADERS = T("pbest", 0.2)
-_FEWEST = T("fewest", 8)
+_SLOTS, _LEADERS, _FEWEST = 5, 0.2, 8
+_POINTS_PER_MEMBER = 400  # of the budget
 
 
 @stored
 @dataclass(eq=False, kw_only=True)
 class DEAttempt(PopulationAttempt):
+    """`centres` holds the successful means of F and CR; `shrinkage` is members per point left."""
+
     members: Population
     archive: DonorArchive
     shrinkage: float = 0.0
     persists: bool = False
-    centres: Floats = field(default_factory=lambda: np.array([[T("F0", 0.5)] * _SLOTS, [T("CR0", 0.5)] * _SLOTS]))
+    centres: Floats = field(default_factory=lambda: np.full((2, _SLOTS), 0.5))
     slot: int = 0
     F: Floats = field(default_factory=lambda: np.empty(0))
     CR: Floats = field(default_factory=lambda: np.empty(0))
 
     def propose(self, run: Run) -> Batch:
         rng, box, members = run.rng, self.region(run), self.members
-        if len(members) < self.size:
-            return Batch(sample(rng, box, self.size - len(members), "latinhypercube"), phase="restart")
+        if missing := self.size - len(members):
+            return Batch(sample(rng, box, missing, "latinhypercube"), phase="restart")
         slots = draw_below(rng, _SLOTS, len(members))
         self.F = cauchy_factors(rng, self.centres[0].take(slots))
         self.CR = normal_rates(rng, self.centres[1].take(slots))
@@ -60,19 +64,18 @@ class DEAttempt(PopulationAttempt):
         if len(members) < self.size:
             self.members = members.join(evaluated)
             return False
-        if T("inject", 2) < run.progress and run.terms.spend_budget and run.best.scores[0] < min(members.scores.min(), evaluated.scores.min()):
-            evaluated[int(members.scores.argmin() if T("injbest", 1) else members.scores.argmax())] = run.best
         gains = members.gains(evaluated)
         self.archive.add(run.rng, members.points[gains > 0], len(members))
         if gains.any():
             self.centres[:, self.slot] = lehmer_mean(self.F, gains), lehmer_mean(self.CR, gains)
             self.slot = (self.slot + 1) % _SLOTS
         members.replace(evaluated)
-        if self.shrinkage:
-            self.size = min(self.size, _FEWEST + round(self.shrinkage * (run.terms.maxfev - run.npoints)))
-            self.members = members[members.order()[: self.size]] if self.size < len(members) else members
+        if self.shrinkage and run.terms.maxfev < math.inf:
+            wanted = _FEWEST + round(self.shrinkage * (run.terms.maxfev - run.npoints))
+            if wanted < self.size:
+                self.size, self.members = wanted, members[members.order()[:wanted]]
         self.review(run, evidence, self.members)
-        if self.done and self.persists and self.monitor.spread < math.inf and evidence.ending == "UNCONFIRMED":
+        if self.done and self.persists and evidence.ending == Stop.UNCONFIRMED.name:
             self.done = False
             self.members.admit(run.best)
         return True
@@ -80,36 +83,35 @@ class DEAttempt(PopulationAttempt):
 
 @stored
 @dataclass(eq=False)
-class DESearch:
-    parts: Parts
-    first: Population | None
-    started: int = 0
+class DESearch(Search):
+    """Chooses the size of the next population."""
 
-    def is_pending(self, attempts: list[Attempt]) -> bool:
-        return False
-
-    def is_urgent(self, run: Run, evidence: Evidence, attempts: list[Attempt]) -> bool:
-        return self.parts.persists or not self.parts.usual_size
-
-    def absorb(self, run: Run, evidence: Evidence, attempts: list[Attempt], foreign: Population) -> None:
-        for attempt in attempts:
-            attempt.members.admit(foreign)
-
-    def begin(self, run: Run, evidence: Evidence, attempts: list[Attempt]) -> Attempt | None:
-        if attempts or (self.started and not self.parts.restarts):
+    def begin(self, run: Run, evidence: Evidence) -> Attempt | None:
+        parts, terms = self.parts, run.terms
+        if self.attempts or (self.started and not parts.restarts):
             return None
-        centre, left = zoom(run, self.started), run.terms.maxfev - run.npoints
+        centre, left = zoom(run, self.started), terms.maxfev - run.npoints
         members, self.first = self.first, None
         if members is None or centre is not None:
             members = run.best[:0]
-        size, shrinkage = run.size * 2**min(self.started, 4), 0.0
-        if left < math.inf and self.parts.usual_size and not self.parts.persists:
-            size = int(min(_FEWEST + left / T("degen", 400), 20 * run.box.dimension))
+        size, shrinkage = run.size * 2 ** min(self.started, 4), 0.0
+        if 0 < left < math.inf and parts.usual_size and not parts.persists:
+            size = int(min(_FEWEST + left / _POINTS_PER_MEMBER, 20 * run.box.dimension))
             shrinkage = max(size - _FEWEST, 0) / left
-        size = max(size, len(members), run.terms.iteration_points * run.terms.wide)
-        self.started += 1
-        archive = DonorArchive.empty(run.box.dimension)
-        return DEAttempt(centre=centre, size=size, members=members.copy(), archive=archive, shrinkage=shrinkage, persists=self.parts.persists)
+        return DEAttempt(
+            centre=centre,
+            size=max(size, len(members), terms.iteration_points * terms.wide),
+            members=members.copy(),
+            archive=DonorArchive.empty(run.box.dimension),
+            shrinkage=shrinkage,
+            persists=parts.persists,
+        )
 
-    def note_end(self, run: Run, evidence: Evidence, attempt: Attempt) -> None:
-        pass
+    def absorb(self, run: Run, evidence: Evidence, foreign: Population) -> None:
+        for attempt in self.attempts:
+            assert isinstance(attempt, DEAttempt)
+            attempt.members.admit(foreign)
+
+    def is_urgent(self, run: Run, evidence: Evidence) -> bool:
+        """A caller who sets tolerances or the number of members expects DE to do the work."""
+        return self.parts.persists or not self.parts.usual_size

@@ -1,8 +1,15 @@
-"""Descents from fresh samples and from around the best point: multistart and basin hopping."""
+"""Descents from fresh samples and from around the best point: multistart and basin hopping.
+
+The first descent starts from ``x0``, or else from the best of the first points. Later ones take
+turns: one starts afresh, and the next *hops*, which means that it keeps part of the best point and
+draws the rest anew. A new best minimum gets three follow-ups: a look at the other end of each bound
+that it touches, a scan of each variable, and a small CMA-ES if the descent was stuck.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,32 +19,44 @@ from skde.numerics.local._descent import Descent
 from skde.strategies._descent import BoxDescent
 from skde.strategies._scales import scales
 
-from ._attempt import Attempt, Parts
 from ._cma import CMAAttempt
-from ._evidence import DESCENT_HIT, USABLE, Evidence
+from ._evidence import USABLE, Evidence
 from ._scan import MOST_SCANNED, Scan
-from ._tune import T
+from ._search import Attempt, Search
 
 _NEAR, _NEARLY_DOWN = 0.03, 1e-4  # to a known minimum: in scales, and of the descent's decrease
-_HOPELESS = T("hopeless", 0.01)  # the gain of the latest steps, as a share of the lag behind the best point
+_HOPELESS = 0.01  # the gain of the latest steps, as a share of the lag behind the best point
+_LIKE_THE_BEST = 0.6  # the chance that a start has about the magnitudes of the best minimum
 
 
 @stored
 @dataclass(eq=False, kw_only=True)
 class DescentAttempt(Attempt):
-    """Evaluates some `candidates`, and descends from the best of them."""
+    """Evaluates some `candidates`, and descends from the best of them or from `start`.
+
+    Attributes
+    ----------
+    bar : complex or None
+        It descends only from a score that is no worse.
+    unlike : complex or None
+        A candidate with this score has changed nothing that matters, and is passed over.
+    noisy, earlier
+        See `Descent.begin`.
+    exact : bool
+        It has ended at a true minimum.
+    """
 
     candidates: Floats | None = None
     start: Population | None = None
-    hits: int = 0
+    bar: complex | None = None
+    unlike: complex | None = None
     descends: bool = True
+    probes: bool = False
+    urgent: bool = False
     noisy: bool = True
     earlier: Descent | None = None
     descent: BoxDescent | None = None
-    bar: complex | None = None
-    unlike: complex | None = None
     exact: bool = False
-    urgent: bool = False
 
     def begin(self, run: Run, start: Population) -> DescentAttempt:
         self.candidates = None
@@ -47,50 +66,48 @@ class DescentAttempt(Attempt):
         return self
 
     def propose(self, run: Run) -> Batch:
-        if self.descent is None:
-            return Batch(self.candidates, phase="restart", probe=self.descends and not run.terms.residuals and not run.box.integer.any())
-        batch = self.descent.propose(run)
-        batch.phase = "descend"
-        return batch
+        if self.descent is not None:
+            return self.descent.propose(run)
+        assert self.candidates is not None
+        return Batch(self.candidates, phase="restart", probe=self.probes)
 
     def update(self, run: Run, evidence: Evidence, evaluated: Population) -> bool:
         if self.descent is None:
             same = evaluated.scores == self.unlike
-            evaluated = (evaluated if same.all() else evaluated[~same]).join(self.start)
-            self.begin(run, evaluated[evaluated.best_row()])
+            starts = (evaluated if same.all() else evaluated[~same]).join(self.start)
+            self.begin(run, starts[starts.best_row()])
             return False
         state, steps = self.descent.state, self.descent.state.steps
         self.descent.update(run, evaluated)
-        if state.steps == 0:
+        if state.done or not state.steps:
             evidence.effective |= ~self.descent.ineffective(run) & ~run.box.integer
         if self.descent.best.violations[0] > 0:
             self.done = state.done
         elif state.done or state.steps > steps:
             self._review(run, evidence, self.descent)
+        evidence.fruitless += self.done / (5 + 2 * run.box.dimension)  # of a population's effort
         return False
 
     def _review(self, run: Run, evidence: Evidence, descent: BoxDescent) -> None:
         """End at a minimum, close to a known one, or when the best point is out of reach."""
-        state, value, known = descent.state, descent.state.values[-1], evidence.minima
-        lags = value - known.values
+        state, value = descent.state, descent.state.values[-1]
+        lags, lag = value - evidence.minima.values, value - run.best.values[0]
         down = (lags >= 0) & (lags <= _NEARLY_DOWN * state.decrease)
-        rows = [row for row in evidence.near(run, descent.best, _NEAR) if down[row]] if down.any() else []
-        lag = value - run.best.values[0]
-        patience = 3 if evidence.misses + len(known) > T("many", 4) else (T('fp', 5) if run.terms.residuals else 3 * len(state.here.point) + 5)
-        evidence.fruitless += (bool(rows) or state.done or state.gain(patience) < _HOPELESS * lag) / (T('fr', 5) + 2 * run.box.dimension)
-        if rows:
+        rows = evidence.near(run, descent.best, _NEAR) if down.any() else ()
+        # BFGS may need many steps to learn a valley, but that is not worth it among many minima.
+        patience = 5 if run.terms.residuals else 3 * len(state.here.point) + 5
+        patience = 3 if evidence.misses + len(lags) > 4 else patience
+        if known := [row for row in rows if down[row]]:
             self.done = self.exact = True
-            evidence.add(run, known[rows[0]], self.hits)
+            evidence.hit(known[0], self.hits)
         elif state.done:
             self.done = True
-            if lag < 8 * state.here.noise[0] or lag == 0:
+            if lag <= 8 * state.here.noise[0]:
                 evidence.noise = float(state.here.noise[0])
-            idle = descent.ineffective(run) & ~run.box.integer
-            evidence.effective |= ~idle & ~run.box.integer
-            equalled = (np.abs(lags) <= evidence.tolerance(run, value)).any()
-            self.exact = state.exact or bool(equalled)
+            self.exact = state.exact or bool((np.abs(lags) <= evidence.tolerance(run, value)).any())
             if self.exact and not run.box.integer.any():
-                evidence.add(run, descent.best, self.hits, idle)
+                idle, singular = descent.ineffective(run), descent.is_singular(run)
+                evidence.add(run, descent.best, self.hits, idle, singular)
         elif state.gain(patience) < _HOPELESS * lag:
             self.done = True
             evidence.misses += self.hits * (not descent.ineffective(run).any())
@@ -98,132 +115,151 @@ class DescentAttempt(Attempt):
 
 @stored
 @dataclass(eq=False)
-class LocalSearch:
-    """Chooses the next local attempt."""
+class LocalSearch(Search):
+    """Chooses the next local attempt.
 
-    parts: Parts
-    first: Population | None
-    started: int = 0
+    Attributes
+    ----------
+    examined : complex
+        The score of the latest best point to be given its `follow_ups`.
+    may_scan : bool
+        No scan has been in vain yet.
+    noisy, earlier
+        What the descents so far pass on to the next.
+    """
+
     turn: int = 0
     examined: complex = complex(np.inf, np.inf)
     follow_ups: list[str] = field(default_factory=list)
     may_scan: bool = True
     noisy: bool = True
     earlier: Descent | None = None
-    spread: Floats | None = None
 
-    def is_pending(self, attempts: list[Attempt]) -> bool:
-        return bool(self.first is not None or self.follow_ups or any(isinstance(a, Scan) or getattr(a, "urgent", False) or (isinstance(a, CMAAttempt)) for a in attempts))
-
-    def is_urgent(self, run: Run, evidence: Evidence, attempts: list[Attempt]) -> bool:
-        if self.follow_ups:
-            return True
-        for attempt in attempts:
-            if isinstance(attempt, Scan):
-                return True
-            if isinstance(attempt, DescentAttempt) and attempt.urgent:
-                return attempt.descent is None or attempt.descent.state.agreement > T("agree", 0.5)
-        return not run.terms.spend_budget and len(evidence.minima) == 1 and not evidence.misses
-
-    def absorb(self, run: Run, evidence: Evidence, attempts: list[Attempt], foreign: Population) -> None:
-        if foreign.scores.min() <= run.best.scores[0] and self._is_new(run, evidence) and self.parts.descent:
-            self.follow_ups = ["descend"]
-            attempts[:] = [a for a in attempts if a.out or getattr(a, "hits", 0) and run.terms.x0 is not None]
-
-    def begin(self, run: Run, evidence: Evidence, attempts: list[Attempt]) -> Attempt | None:
+    def begin(self, run: Run, evidence: Evidence) -> Attempt | None:
         attempt = self._next(run, evidence)
-        if attempt is not None and attempt.done:
+        if attempt is not None and attempt.done:  # no descent can start from the best point
             self.examined = complex(run.best.scores[0])
             return None
         return attempt
 
+    def note_end(self, run: Run, evidence: Evidence, attempt: Attempt) -> None:
+        """Plan what to try around a new best point."""
+        best = complex(run.best.scores[0])
+        if isinstance(attempt, Scan):
+            self.may_scan = attempt.gained
+        if not isinstance(attempt, DescentAttempt) or attempt.descent is None:
+            if self._is_new(run, evidence) and self.parts.descent:
+                self.follow_ups = ["descend"]
+            elif self._is_new(run, evidence):
+                self.examined, self.follow_ups = best, ["scan"]
+            return
+        state, end = attempt.descent.state, complex(attempt.descent.best.scores[0])
+        self.noisy = state.here.is_noisy
+        close = end.imag - best.imag <= max(1e-6 * state.decrease, 8 * state.here.noise[0])
+        if (close or not evidence.beats(run, best, end)) and self._is_new(run, evidence):
+            self.examined = best
+            self.follow_ups = ["flip", "scan"] + ["finish"] * (not attempt.exact)
+            self.earlier = state if attempt.exact else None
+
+    def absorb(self, run: Run, evidence: Evidence, foreign: Population) -> None:
+        leads = foreign.scores.min() <= run.best.scores[0] and self._is_new(run, evidence)
+        if leads and self.parts.descent:
+            self.follow_ups = ["descend"]
+            if run.terms.x0 is None or self.started > 1:  # the descent from x0 is seen through
+                self.attempts = [attempt for attempt in self.attempts if attempt.out]
+
+    def is_urgent(self, run: Run, evidence: Evidence) -> bool:
+        if self.follow_ups or any(isinstance(attempt, Scan) for attempt in self.attempts):
+            return True
+        for attempt in self.attempts:
+            if isinstance(attempt, DescentAttempt) and attempt.urgent:
+                # Where most of its steps are far shorter than its model's, the landscape is rugged.
+                return attempt.descent is None or attempt.descent.state.agreement > 0.5
+        # With only one minimum in sight, descents confirm it for the fewest points.
+        return not run.terms.spend_budget and len(evidence.minima) == 1 and not evidence.misses
+
+    def is_pending(self) -> bool:
+        routine = all(isinstance(a, DescentAttempt) and not a.urgent for a in self.attempts)
+        return self.first is not None or bool(self.follow_ups) or not routine
+
     def _next(self, run: Run, evidence: Evidence) -> Attempt | None:
         first, self.first, parts = self.first, None, self.parts
-        if first is not None and not parts.descent:
-            first, self.follow_ups = None, ["scan"]
+        if first is not None and parts.descent:
+            return self._first_descent(run, evidence, first)
         if first is not None:
-            attempt = self._descent(evidence, hits=DESCENT_HIT, urgent=True)
-            if run.terms.x0 is not None and not run.generation:
-                return attempt.begin(run, first[0])
-            if scales(run).wide.any():
-                attempt.start, attempt.candidates = run.best, self._sample(run, evidence)
-                return attempt
-            if T("centre", 1):
-                attempt.start, attempt.candidates = run.best, first.points[first.order()[: len(first) // 2]].mean(axis=0, keepdims=True)
-                return attempt
-            return attempt.begin(run, run.best)
+            self.follow_ups = ["scan"]
         while self.follow_ups:
             if attempt := self._follow_up(run, evidence, self.follow_ups.pop(0)):
                 return attempt
         if not parts.restarts or not (parts.descent or run.box.integer.any()):
             return None
         self.turn += 1
-        if self.turn % 2 == 0 and parts.descent and self._is_new(run, evidence) and T("polishrec", 1):
+        if self.turn % 2 == 0 and parts.descent and self._is_new(run, evidence):
             return self._descent(evidence).begin(run, run.best)
         if self.turn % 2 and parts.descent and not run.box.integer.any():
-            return self._descent(evidence, hits=DESCENT_HIT, candidates=self._sample(run, evidence))
-        return self._descent(evidence, hits=T("hophit", 0.5) * run.terms.residuals, candidates=self._hops(run, evidence), unlike=complex(run.best.scores[0]))
+            return self._descent(evidence, hits=1, candidates=self._sample(run, evidence))
+        hits, hops = 0.5 * run.terms.residuals, self._hops(run, evidence)
+        return self._descent(
+            evidence, hits=hits, candidates=hops, unlike=complex(run.best.scores[0])
+        )
 
-    def note_end(self, run: Run, evidence: Evidence, attempt: Attempt) -> None:
-        """Plan what to try around a new best point."""
-        if not isinstance(attempt, DescentAttempt) or attempt.descent is None:
-            if self._is_new(run, evidence):
-                self.follow_ups = ["descend"] if self.parts.descent else ["scan"]
-                if not self.parts.descent:
-                    self.examined = complex(run.best.scores[0])
-            if isinstance(attempt, Scan):
-                self.may_scan = attempt.gained
-            return
-        state, best = attempt.descent.state, attempt.descent.best
-        self.noisy = state.here.is_noisy
-        lag = best.values[0] - run.best.values[0]
-        close = lag <= max(1e-6 * state.decrease, 8 * state.here.noise[0])
-        if (close or not evidence.beats(run, complex(run.best.scores[0]), complex(best.scores[0]))) and self._is_new(run, evidence):
-            self.examined = complex(run.best.scores[0])
-            self.follow_ups = ["flip", "scan"] + ["finish"] * (not attempt.exact)
-            self.earlier = state if attempt.exact else None
-
-    def _is_new(self, run: Run, evidence: Evidence) -> bool:
-        return evidence.beats(run, complex(run.best.scores[0]), self.examined)
+    def _first_descent(self, run: Run, evidence: Evidence, first: Population) -> Attempt:
+        attempt, x0 = self._descent(evidence, hits=1, urgent=True), run.terms.x0
+        if x0 is not None and not run.generation:
+            return attempt.begin(run, first[0])
+        attempt.start = run.best
+        if scales(run).wide.any():
+            attempt.candidates = self._sample(run, evidence)
+        else:  # the mean of the better points averages ripples out
+            better = first.points[first.order()[: max(1, len(first) // 2)]]
+            attempt.candidates = run.box.clip(better.mean(axis=0, keepdims=True))
+        return attempt
 
     def _follow_up(self, run: Run, evidence: Evidence, name: str) -> Attempt | None:
-        box, best = run.box, run.best
+        box, best, parts = run.box, run.best, self.parts
         if name == "descend":
             return self._descent(evidence, urgent=True).begin(run, best)
         if not best.scores[0] < USABLE:
             return None
-        if name == "flip":
-            point = best.points[0]
-            other = np.where(point == box.lower, box.upper, box.lower)
-            ends = ((point == box.lower) | (point == box.upper)) & ~box.unbounded.any(axis=0)
-            if not ends.any():
-                return None
-            flips = np.where(np.arange(box.dimension) == np.flatnonzero(ends)[:, None], other, point)
-            bar = best.scores[0] + 1j * evidence.tolerance(run, float(best.values[0]))
-            return self._descent(evidence, candidates=flips, bar=complex(bar), urgent=True)
+        if name == "finish":
+            return CMAAttempt.around(run, parts, best) if parts.cma else None
         if name == "scan":
-            if self.parts.scan and self.may_scan and not run.terms.residuals and run.limits is None and 1 < box.dimension <= MOST_SCANNED:
-                return Scan.begin(run, best)
+            plain = run.limits is None and not run.terms.residuals
+            scans = parts.scan and self.may_scan and plain and 1 < box.dimension <= MOST_SCANNED
+            return Scan.begin(run, best) if scans else None
+        # A variable on a bound may be a phase, whose minimum lies just inside the other end.
+        point = best.points[0]
+        ends = ((point == box.lower) | (point == box.upper)) & ~box.unbounded.any(axis=0)
+        if not ends.any():
             return None
-        return CMAAttempt.around(run, self.parts, best) if self.parts.cma and T("finish", 1) else None
+        other = np.where(point == box.lower, box.upper, box.lower)
+        flips = np.where(np.arange(box.dimension) == np.flatnonzero(ends)[:100, None], other, point)
+        bar = complex(0, best.values[0] + evidence.tolerance(run, float(best.values[0])))
+        return self._descent(evidence, candidates=flips, bar=bar, urgent=True)
 
-    def _descent(self, evidence: Evidence, **settings: object) -> DescentAttempt:
-        earlier = self.earlier if len(evidence.minima) == 1 else None
-        return DescentAttempt(descends=self.parts.descent, noisy=self.noisy, earlier=earlier, **settings)
+    def _is_new(self, run: Run, evidence: Evidence) -> bool:
+        return evidence.beats(run, complex(run.best.scores[0]), self.examined)
+
+    def _descent(self, evidence: Evidence, **settings: Any) -> DescentAttempt:
+        attempt = DescentAttempt(descends=self.parts.descent, probes=self.parts.probes, **settings)
+        attempt.noisy = self.noisy
+        attempt.earlier = self.earlier if len(evidence.minima) == 1 else None
+        return attempt
 
     def _sample(self, run: Run, evidence: Evidence) -> Floats:
-        around = None
-        if scales(run).wide.any() and len(evidence.minima) and run.rng.random() < T("pnear", 0.6):
-            around = np.where(evidence.minima.outputs["idle"][0], 0.0, evidence.minima.points[0])
-        return scales(run).sample(run.rng, min(max(10, T("ss", 3) * run.box.dimension), 100), around)
+        """The best of a large sample tends to lie in one basin, so the sizes vary."""
+        around, rng = None, run.rng
+        if scales(run).wide.any() and len(evidence.minima) and rng.random() < _LIKE_THE_BEST:
+            around = np.where(evidence.idle[0], 0.0, evidence.minima.points[0])
+        most = min(max(10, 3 * run.box.dimension), 100)
+        count = round(most ** min(1, 2 * rng.random())) if self.turn else most
+        return scales(run).sample(rng, count, around)
 
     def _hops(self, run: Run, evidence: Evidence) -> Floats:
         """Return copies of the best point, in which the same few variables are drawn anew."""
         size, rng = run.box.dimension, run.rng
         count = max(1, int((size / 2 + 1) ** rng.random() + rng.random()))
         drawn = (np.arange(size) - rng.integers(size)) % size < count
-        if len(evidence.minima) and (idle := (evidence.minima.outputs["idle"][0] > 0)).any() and rng.random() < T("pidle", .7):
-            drawn = idle | (drawn & (rng.random() < 0.5))
-            count = size
-        points = np.where(drawn, self._sample(run, evidence), run.best.points)
-        return points[: T("hopn", 2) * count]
+        if evidence.idle[:1].any() and rng.random() < 0.7:  # only those lead off the plateau
+            drawn, count = evidence.idle[0] | (drawn & (rng.random() < 0.5)), size
+        return np.where(drawn, self._sample(run, evidence)[: 2 * count], run.best.points)

@@ -1,118 +1,206 @@
-"""Runs of CMA-ES that look for the best basin, and then one that refines it."""
+"""The search under noise: runs of CMA-ES that look for the best basin, and one that refines it.
+
+CMA-ES learns only from ranks, so outliers do no harm. Each generation also evaluates the mean
+twice, which measures the noise. Where the members differ by no more than that, they are spread
+further. From then on the mean wanders about the minimum, and the average of the means estimates it
+(Polyak and Juditsky, 1992). The engine then races the estimates against each other.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
 
-from skde.engine import Batch, Population, Run, Stop, Strategy
+import numpy as np
+
+from skde.engine import Batch, Population, Run, Stop, stored
 from skde.engine.space import sample
-from skde.engine.stopping import Precision
+from skde.numerics import Floats
+from skde.numerics.averages import robust_deviation, robust_mean
 
-from ._track import Track, patience
+from ._cma import Distribution
+from ._evidence import USABLE, Evidence
+from ._population import PRECISION, region, zoom
+from ._search import Attempt, Search
 
-_PRECISION = Precision(1e-12, 1e-6)
-_FIRST_SPREAD = 0.25  # of the box
+_FIRST_SPREAD, _SPREAD_AT_X0 = 0.25, 0.02  # of the region
 _EXPLORING = 0.7  # of a budget; the rest refines
-_TRACKS_WITHOUT_BUDGET, _MOST_KEPT = 2, 4
-_GENERATIONS, _REFINING_GENERATIONS = 30, 25  # the first for each variable
-_MOST_SIZE = 1000
+_MOST_SIZE, _MOST_REMEMBERED = 1000, 400  # members, and generations
+# The values' spread over the noise: below which it is hidden, and above which it shows again.
+_HIDDEN, _CLEAR = 1.5, 3.75
+_WIDENING = 1.16  # of the step size, in a generation whose spread is hidden
 
 
-@dataclass(frozen=True, kw_only=True)
-class NoisySearch(Strategy):
-    """Its memory holds the `track` under way, those that have `ended`, and whether it `refines`."""
+@stored
+@dataclass(eq=False, kw_only=True)
+class NoisyAttempt(Attempt):
+    """One run of CMA-ES, beside the estimates of its `rivals`.
 
-    restarts: bool = True
+    Attributes
+    ----------
+    means, repeats : list of ndarray
+        For the latest generations, the distribution's mean, and the values of the repeats there.
+    noisy_for : int
+        The generations since the noise first hid the differences between points.
+    signal : float
+        A running mean of log(the values' spread / the noise).
+    """
 
-    min_size: ClassVar[int] = 4
-    memory_version: ClassVar[int] = 101  # never one of `Auto`'s, whose place it takes
-    counts_points: ClassVar[bool] = True
-    concurrent: ClassVar[bool] = True
+    distribution: Distribution
+    centre: Floats | None
+    size: int
+    rivals: Population
+    refines: bool = False
+    converged: bool = False
+    arrived: list[Population] = field(default_factory=list)
+    asked: int = 0
+    spent: int = 0
+    means: list[Floats] = field(default_factory=list)
+    repeats: list[Floats] = field(default_factory=list)
+    noisy_for: int = 0
+    signal: float = 2.0
 
-    def settle(self, run: Run, evaluated: Population) -> None:
-        memory, run.population = run.memory, evaluated
-        run.monitor.observe(evaluated)
-        memory.ended, memory.refines, memory.verdict, memory.number = [], False, None, 0
-        leaders = evaluated.join(run.best)
-        centre = leaders.points[leaders.order()[: max(2, len(evaluated) // 4)]].mean(axis=0)
-        given = run.terms.x0 is not None and (run.best.points[0] == run.terms.x0).all()
-        centre = run.best.points[0] if given else centre
-        memory.track = Track.around(run.box, centre, _FIRST_SPREAD, _first_size(run))
+    @property
+    def ready(self) -> bool:
+        return True
 
     def propose(self, run: Run) -> Batch:
-        batch: Batch = run.memory.track.propose(run)
-        batch.tag = run.memory.number, batch.tag
-        return batch
+        """The first two points of a generation repeat the mean."""
+        box, distribution = region(run, self.centre), self.distribution
+        count = self.size + 2 if run.width == 1 else min(run.room, self.size + 2)
+        points = distribution.sample(run, box, count, mirror=False)
+        points[: max(2 - self.asked, 0)] = distribution.points(
+            box, distribution.gaussian.mean[None]
+        )
+        self.asked += count
+        return Batch(points)
 
-    def select(self, run: Run, trials: Population) -> bool:
-        memory, (number, repeats) = run.memory, run.batch.tag
-        track: Track = memory.track
-        if number != memory.number or not track.update(run, trials, repeats):
-            return True
-        run.population = track.members
-        estimates = _estimates(run, [track, *memory.ended])
-        run.minima = estimates if memory.refines else estimates[estimates.order()]
-        converged = run.monitor.has_converged(track.members, run.box, _PRECISION)
-        over = converged or track.has_settled(run.box)
-        if memory.refines and over:
-            _refine_further(run, converged)
-        elif not memory.refines and (over or (memory.ended and _is_late(run, 0))):
-            self._begin_next(run, converged)
-        return False
+    def update(self, run: Run, evidence: Evidence, evaluated: Population) -> bool:
+        self.spent += len(evaluated)
+        self.arrived.append(evaluated)
+        if sum(map(len, self.arrived)) < self.size + 2:
+            return False
+        box, gaussian = region(run, self.centre), self.distribution.gaussian
+        arrived, mean = (
+            Population.join(*self.arrived),
+            self.distribution.points(box, gaussian.mean[None]),
+        )
+        at_mean = np.argsort(np.abs(arrived.points - mean).sum(axis=1), kind="stable")[:2]
+        run.population = members = arrived[np.delete(np.arange(len(arrived)), at_mean)]
+        self.repeats.append(np.where(arrived.violations == 0, arrived.values, np.inf)[at_mean])
+        self.arrived, self.asked = [], 0
+        self.distribution.update(box, members.points[members.order()])
+        self.means.append(gaussian.mean)
+        del self.means[:-_MOST_REMEMBERED], self.repeats[:-_MOST_REMEMBERED]
+        self._keep_signal(members)
+        estimates = self.estimate(run).join(self.rivals)
+        run.minima = estimates if self.refines else estimates[estimates.order()]
+        self._review(run, members)
+        return True
 
-    def absorb(self, run: Run, foreign: Population) -> None:
-        run.memory.track.arrived.append(foreign[foreign.order()[: run.memory.track.size // 4]])
+    def estimate(self, run: Run) -> Population:
+        """Return the best guess at the minimum, with the level of the values there."""
+        window = min(max(1, round(self.noisy_for / 2)), len(self.means))
+        mean = np.mean(self.means[-window:], axis=0, keepdims=True)
+        level = self._level(max(window, 3))[0]
+        violation = 0.0 if level < math.inf else float(run.population.violations.min())
+        point = self.distribution.points(region(run, self.centre), mean)
+        return Population(point, np.array([complex(violation, level)]))
 
-    def verdict(self, run: Run) -> Stop | None:
-        verdict = run.memory.verdict
-        return None if verdict is None or run.terms.spend_budget else Stop[verdict]
+    def _review(self, run: Run, members: Population) -> None:
+        """End when the value has stopped falling, as far as the noise lets that show."""
+        span, maxfev = 6 + run.box.dimension, run.terms.maxfev
+        self.converged = run.monitor.has_converged(members, region(run, self.centre), PRECISION)
+        over = self.converged
+        if self.noisy_for >= span and len(self.repeats) >= 2 * span:
+            (now, error), (before, earlier_error) = self._level(span), self._level(span, span)
+            over |= not before - now > math.hypot(error, earlier_error)
+        if not self.refines:
+            self.done = over or bool(len(self.rivals) and run.npoints > _EXPLORING * maxfev)
+        elif over:  # more members average more noise out, and four times as many are enough
+            self.done = self.converged or self.size >= min(4 * _first_size(run), _MOST_SIZE)
+            if maxfev == math.inf and self.noisy_for % span == 0:
+                self.size = min(2 * self.size, _MOST_SIZE)
 
-    def is_close_enough(self, run: Run) -> bool:
-        return False
+    def _level(self, generations: int, skipped: int = 0) -> tuple[float, float]:
+        """Return the average value at the mean over some generations, and its standard error."""
+        end = len(self.repeats) - skipped
+        return robust_mean(np.concatenate(self.repeats[max(end - generations, 0) : end]))
 
-    def _begin_next(self, run: Run, converged: bool) -> None:
-        """Explore with another track if one is affordable, or else refine the best."""
-        memory, maxfev, last = run.memory, run.terms.maxfev, run.memory.track
-        tracks = [*memory.ended, last]
-        tracks = [tracks[row] for row in _estimates(run, tracks).order()[:_MOST_KEPT]]
-        memory.number += 1
-        if maxfev < math.inf:
-            explores = converged or not _is_late(run, last.spent)
+    def _keep_signal(self, members: Population) -> None:
+        gaps = np.abs(np.diff(self.repeats[-12:]))
+        gaps, values = gaps[np.isfinite(gaps)], members.values[members.scores < USABLE]
+        # The median difference of two draws is 0.95 standard deviations.
+        if len(gaps) > 2 and len(values) > 2 and (noise := np.median(gaps) / 0.95) > 0:
+            signal = math.log(max(robust_deviation(values) / noise, 0.1))
+            self.signal += 0.3 * (min(signal, 2.0) - self.signal)
+        hidden = self.signal < math.log(_HIDDEN)
+        self.noisy_for += hidden or self.noisy_for > 0
+        if self.signal > math.log(_CLEAR):
+            self.noisy_for = 0
+        if hidden:
+            self.distribution.gaussian.sigma *= _WIDENING
+
+
+@stored
+@dataclass(eq=False)
+class NoisySearch(Search):
+    """Explores while another run is affordable, and then refines the best of those that `ended`."""
+
+    ended: list[NoisyAttempt] = field(default_factory=list)
+    explores: bool = True
+    concluded: bool = False
+
+    def begin(self, run: Run, evidence: Evidence) -> Attempt:
+        left = run.terms.maxfev - run.npoints
+        if not self.explores:
+            attempt = self.ended.pop(0)
+            if left < math.inf and not attempt.refines:
+                attempt.size = max(attempt.size, min(int(left / 25), _MOST_SIZE))
+            attempt.refines, attempt.done, attempt.rivals = True, False, self._estimates(run)
+            return attempt
+        first, self.first, centre = self.first, None, zoom(run, 2 * self.started)
+        box, spread = region(run, centre), _FIRST_SPREAD
+        if first is None:
+            mean = sample(run.rng, box, 3).mean(axis=0)
+        elif run.terms.x0 is not None and (run.best.points[0] == run.terms.x0).all():
+            mean, spread = run.terms.x0, _SPREAD_AT_X0
         else:
-            explores = memory.number < _TRACKS_WITHOUT_BUDGET
-        if explores and self.restarts:
-            centre = sample(run.rng, run.box, 3).mean(axis=0)
-            memory.track = Track.around(run.box, centre, _FIRST_SPREAD, last.size)
-            memory.ended = tracks
+            leaders = first.join(run.best)
+            mean = leaders.points[leaders.order()[: max(2, len(first) // 4)]].mean(axis=0)
+        distribution = Distribution.around(box, mean, spread)
+        size, rivals = _first_size(run), self._estimates(run)
+        return NoisyAttempt(distribution=distribution, centre=centre, size=size, rivals=rivals)
+
+    def note_end(self, run: Run, evidence: Evidence, attempt: Attempt) -> None:
+        assert isinstance(attempt, NoisyAttempt)
+        self.ended.insert(0, attempt)
+        if attempt.refines:
+            self.concluded = True
+            evidence.ending = (Stop.CONVERGED if attempt.converged else Stop.STAGNATED).name
             return
-        (memory.track, *memory.ended), memory.refines = tracks, True
-        if maxfev < math.inf:
-            size = min(int((maxfev - run.npoints) / _REFINING_GENERATIONS), _MOST_SIZE)
-            memory.track.size = max(memory.track.size, size)
+        self.ended = [self.ended[row] for row in self._estimates(run).order()[:4]]
+        affordable = (
+            attempt.converged or run.npoints + attempt.spent <= _EXPLORING * run.terms.maxfev
+        )
+        enough = run.terms.maxfev == math.inf and self.started > 1
+        self.explores = self.parts.restarts and affordable and not enough
 
+    def absorb(self, run: Run, evidence: Evidence, foreign: Population) -> None:
+        for attempt in self.attempts:
+            assert isinstance(attempt, NoisyAttempt)
+            attempt.arrived.append(foreign[foreign.order()[: attempt.size // 4]])
 
-def _refine_further(run: Run, converged: bool) -> None:
-    """Without a budget the members double, which averages more noise out, and twice is enough."""
-    track: Track = run.memory.track
-    if converged or track.size >= min(4 * _first_size(run), _MOST_SIZE):
-        run.memory.verdict = (Stop.CONVERGED if converged else Stop.STAGNATED).name
-    if run.terms.maxfev == math.inf and track.noisy_for % patience(run.box) == 0:
-        track.size = min(2 * track.size, _MOST_SIZE)
+    def is_pending(self) -> bool:
+        return not self.concluded
 
-
-def _estimates(run: Run, tracks: list[Track]) -> Population:
-    return Population.join(*(track.estimate(run.box) for track in tracks))
-
-
-def _is_late(run: Run, further: int) -> bool:
-    return run.npoints + further > _EXPLORING * run.terms.maxfev
+    def _estimates(self, run: Run) -> Population:
+        return run.minima[:0].join(*(attempt.estimate(run) for attempt in self.ended))
 
 
 def _first_size(run: Run) -> int:
-    """Return as many members as leave a budget enough generations for one track to converge."""
+    """Return as many members as leave a budget enough generations for one run to converge."""
     dimension, maxfev = run.box.dimension, run.terms.maxfev
     least = 4 + 3 * math.log(dimension)
-    wanted = 3 * least if maxfev == math.inf else maxfev / (_GENERATIONS * (dimension + 1))
+    wanted = 3 * least if maxfev == math.inf else maxfev / (30 * (dimension + 1))
     return round(max(least, min(wanted, 10 * least), run.width - 2))

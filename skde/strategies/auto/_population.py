@@ -1,4 +1,4 @@
-"""What CMA-ES and DE share: the size of a restart, and when a population has ended."""
+"""What CMA-ES and DE share: the region of a restart, and when a population has ended."""
 
 from __future__ import annotations
 
@@ -12,29 +12,29 @@ from skde.engine.stopping import Monitor, Precision
 from skde.numerics import Floats
 from skde.strategies._scales import scales
 
-from ._attempt import Attempt
-from ._evidence import POPULATION_HIT, Evidence
-from ._tune import T
+from ._evidence import Evidence
+from ._search import Attempt
 
-_PRECISION = Precision(1e-12, 1e-6)
-_CLOSED_IN = T("closed", 0.06)  # the members' extent, as a share of the region
-_OUTDONE = T("outdone", 0.5)  # the spread of their values, as a share of the lag behind the best point
-_CAUGHT_UP = T("caught", 1e-6)  # the lag behind a known minimum, as a share of the decrease
+PRECISION = Precision(1e-12, 1e-6)
+POPULATION_HIT = 2
+_CLOSED_IN = 0.06  # the members' extent, as a share of the region
+_OUTDONE = 0.5  # the spread of their values, as a share of the lag behind the best point
+_NEAR, _CAUGHT_UP = 1e-2, 1e-6  # with a known minimum: in scales, and as a share of the decrease
 
 
 @dataclass(eq=False, kw_only=True)
 class PopulationAttempt(Attempt):
-    """Evolves `size` members within the region around a `centre`."""
+    """Evolves `size` members within the region around a `centre`, or else in the whole box."""
 
     centre: Floats | None
     size: int
-    hits: int = POPULATION_HIT
+    hits: float = POPULATION_HIT
     best: Population | None = None
     spent: int = 0
     monitor: Monitor = field(default_factory=Monitor)
 
     def region(self, run: Run) -> Box:
-        return run.box if self.centre is None else scales(run).region(self.centre)
+        return region(run, self.centre)
 
     def review(self, run: Run, evidence: Evidence, members: Population) -> None:
         """End when the members converge, stagnate, or close in on something known or worse."""
@@ -44,35 +44,44 @@ class PopulationAttempt(Attempt):
             self.best = members[0]
         if math.isnan(self.monitor.level):
             self.monitor.level = run.monitor.level
-        verdict = self.monitor.judge(members, box, _PRECISION, 10 + 7 * box.dimension, run.roughness)
+        verdict = self.monitor.judge(members, box, PRECISION, 10 + 7 * box.dimension, run.roughness)
         lowest, highest = complex(members.scores[0]), complex(members.scores[-1])
         spread = highest.imag - lowest.imag if highest.real == 0 else math.inf
         value = float(self.best.values[0])
-        decrease = self.monitor.level - value
-        if verdict is None and self.monitor.spread <= min(1e-12 * decrease, 1e-11 * abs(value)):
-            verdict = Stop.CONVERGED
-        lags = value - evidence.minima.values
-        caught = (lags >= 0) & (lags + spread <= _CAUGHT_UP * decrease)
-        rows = [row for row in evidence.near(run, self.best, T("catchnear", 1e-2)) if caught[row]] if caught.any() else []
-        if not rows and len(lags) and 0 <= lags[0] and lags[0] + spread <= evidence.tolerance(run, value, 1e3):
-            rows = [0]
-        if rows:
-            evidence.add(run, evidence.minima[rows[0]], self.hits)
-        elif verdict is Stop.CONVERGED:
+        # Along a flat valley the values agree to their last digits, while the members stay apart.
+        level = self.monitor.spread <= min(1e-12 * (self.monitor.level - value), 1e-11 * abs(value))
+        if (row := self._known_minimum(run, evidence, self.best, spread)) is not None:
+            evidence.hit(row, self.hits)
+        elif verdict is Stop.CONVERGED or (verdict is None and level):
             evidence.add(run, self.best, self.hits)
         elif verdict is not None:
             if not evidence.beats(run, complex(run.best.scores[0]), lowest):
                 evidence.ending = verdict.name
-        elif spread < _OUTDONE * (value - run.best.values[0]) and self._extent(box, members) < _CLOSED_IN:
-            evidence.misses += self.hits > 0
+        elif spread < _OUTDONE * (value - run.best.values[0]) and _has_closed_in(box, members):
+            evidence.misses += 1
         else:
             return
         self.done = True
         evidence.fruitless += self.hits == POPULATION_HIT
 
-    def _extent(self, box: Box, members: Population) -> float:
-        points = box.snap(members.points)
-        return float(np.median(np.ptp(box.difference(points, points[0]), axis=0) / box.width)) if T("medext", 0) else float((np.ptp(box.difference(points, points[0]), axis=0) / box.width).max())
+    def _known_minimum(
+        self, run: Run, evidence: Evidence, best: Population, spread: float
+    ) -> int | None:
+        """Return the row of a minimum that the members have all but reached."""
+        value = float(best.values[0])
+        lags = value - evidence.minima.values
+        if not len(lags) or lags[0] < 0:
+            return None
+        caught = (lags >= 0) & (lags + spread <= _CAUGHT_UP * (self.monitor.level - value))
+        for row in evidence.near(run, best, _NEAR) if caught.any() else ():
+            if caught[row]:
+                return int(row)
+        return 0 if lags[0] + spread <= evidence.tolerance(run, value, 1e3) else None
+
+
+def _has_closed_in(box: Box, members: Population) -> bool:
+    points = box.snap(members.points)
+    return bool((np.ptp(box.difference(points, points[0]), axis=0) < _CLOSED_IN * box.width).all())
 
 
 def zoom(run: Run, started: int) -> Floats | None:
@@ -80,3 +89,7 @@ def zoom(run: Run, started: int) -> Floats | None:
     whole = started % 2 and not run.box.unbounded.any()
     lengths = scales(run).lengths(run.best.points[0])
     return None if whole or (100 * lengths >= run.box.width).all() else run.best.points[0].copy()
+
+
+def region(run: Run, centre: Floats | None) -> Box:
+    return run.box if centre is None else scales(run).region(centre)

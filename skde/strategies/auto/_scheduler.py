@@ -17,28 +17,33 @@ from dataclasses import dataclass, field
 
 from skde.engine import Batch, Population, Run, Stop, stored
 
-from ._attempt import Attempt, Parts
 from ._cma import CMASearch
 from ._evidence import Evidence
 from ._evolution import DESearch
 from ._local import LocalSearch
-from ._tune import T
+from ._noisy import NoisySearch
+from ._search import Attempt, Parts, Search
 
-# The floors of the descents, CMA-ES and DE. Residuals and constraints tell only a descent more.
-_FLOORS = {"value": T("fl", (0.1, 0.1, 0.05)), "constraints": T("flc", (2.0, 0.1, 0.2)), "residuals": T("flr", (8.0, 0.1, 0.05))}
-_LEADING, _URGENT = T("lead", 0.3), T("urgent", 12.0)
-_RECENT, _SHORTEST = T("phi", 0.3), 10  # the window for gains: a share of the points, and points a variable
+# The searches for each kind of problem, with their floors. Residuals and the values of constraints
+# tell a descent much more than they tell a population.
+_SEARCHES: dict[str, dict[type[Search], float]] = {
+    "value": {LocalSearch: 0.1, CMASearch: 0.1, DESearch: 0.05},
+    "constraints": {LocalSearch: 2.0, CMASearch: 0.1, DESearch: 0.2},
+    "residuals": {LocalSearch: 8.0, CMASearch: 0.1, DESearch: 0.05},
+    "noise": {NoisySearch: 1.0},
+}
+_LEADING, _URGENT = 0.3, 12.0
+_RECENT = 0.3  # the window for gains, as a share of a search's points
 
 
 @stored
 @dataclass(eq=False)
 class Account:
-    """A search, its attempts under way, and the course of its best value over its own points."""
+    """The points that a search is owed, and the course of its best score over those it `spent`."""
 
-    search: LocalSearch | CMASearch | DESearch
+    search: Search
     floor: float
     credit: float = 0.0
-    attempts: list[Attempt] = field(default_factory=list)
     spent: int = 0
     times: list[int] = field(default_factory=list)
     scores: list[complex] = field(default_factory=list)
@@ -49,20 +54,23 @@ class Account:
         if not self.scores or score < self.scores[-1]:
             self.times.append(self.spent)
             self.scores.append(complex(score))
+        if len(self.times) > 1000:  # only the recent ones count
+            del self.times[:500:2], self.scores[:500:2]
 
     def promise(self, run: Run, best: complex) -> float:
         """Return the expected improvement on `best` for each point, were gains exponential."""
         if not self.scores:
             return 0.0
-        window = max(_RECENT * self.spent, _SHORTEST * run.box.dimension)
-        now, before = self.scores[-1], self.scores[max(bisect_right(self.times, self.spent - window) - 1, 0)]
-        if best.real > 0:
-            gain, lag = before.real - now.real, now.real - best.real
+        window = max(_RECENT * self.spent, 10 * run.box.dimension)
+        now = self.scores[-1]
+        before = self.scores[max(bisect_right(self.times, self.spent - window) - 1, 0)]
+        if best.real > 0:  # nothing is feasible yet, so the gains are in violation
+            gain, lag, least = before.real - now.real, now.real - best.real, 0.0
+        elif now.real == 0:
+            gain, lag, least = before.imag - now.imag, now.imag - best.imag, 1e-9 * abs(now.imag)
         else:
-            gain, lag = before.imag - now.imag, now.imag - best.imag
-        if now.real > 0 == best.real or not 1e-9 * abs(now.imag) * (best.real == 0) < gain < math.inf:
             return 0.0
-        return gain / window * math.exp(-max(lag, 0) / gain / T("kap", 1))
+        return gain / window * math.exp(-max(lag, 0) / gain) if least < gain < math.inf else 0.0
 
 
 @stored
@@ -72,27 +80,25 @@ class Scheduler:
 
     accounts: list[Account]
     evidence: Evidence
-    restarts: bool
     begun: int = 0
     verdict: str | None = None
 
     @classmethod
     def begin(cls, run: Run, parts: Parts, first: Population) -> Scheduler:
-        kind = "residuals" if run.terms.residuals else "value" if run.limits is None else "constraints"
-        searches = LocalSearch(parts, first), CMASearch(parts, first), DESearch(parts, first)
-        accounts = [Account(search, floor, -run.size) for search, floor in zip(searches, _FLOORS[kind])]
-        accounts[0].credit = 0
-        accounts = [a for a, name in zip(accounts, "lcd") if name in T("arms", "lcd")]
-        return cls(accounts, Evidence.none_yet(first), parts.restarts)
+        kind = "value" if run.limits is None else "constraints"
+        kind = "noise" if run.selection.noisy else "residuals" if run.terms.residuals else kind
+        accounts = [Account(each(parts, first), floor) for each, floor in _SEARCHES[kind].items()]
+        for account in accounts[1:]:  # the first sample was their first generation
+            account.credit = -run.size
+        return cls(accounts, Evidence.none_yet(first))
 
     def propose(self, run: Run) -> Batch | None:
         """Return a batch, tagged with the number of its attempt."""
         accounts = sorted(self.accounts, key=lambda account: -account.credit)
-        if run.width > 1:  # a descent needs many rounds, so it must miss none
-            waiting = [each for each in self.accounts[:1] if any(a.ready for a in each.attempts)]
-            accounts = waiting + accounts
+        if run.width > 1 and any(each.ready for each in self.accounts[0].search.attempts):
+            accounts.insert(0, self.accounts[0])  # a descent needs many rounds, so it misses none
         for account in accounts:
-            if (attempt := self._ready_attempt(run, account)) is not None:
+            if (attempt := self._ready_attempt(run, account.search)) is not None:
                 batch = attempt.propose(run)
                 count, batch.tag = len(batch.points), attempt.number
                 attempt.out += count
@@ -101,18 +107,21 @@ class Scheduler:
                     each.credit += share * count
                 return batch
             account.credit = min(account.credit, 0.0)
-        return None
+        if any(account.search.attempts for account in accounts):
+            return None
+        self.accounts[-1].search.started = 0  # the caller wants points, even without restarts
+        return self.propose(run)
 
     def update(self, run: Run, evaluated: Population) -> bool:
         """Take a batch's results; return whether they ended a generation or an attempt."""
         for account in self.accounts:
-            for attempt in account.attempts:
+            for attempt in account.search.attempts:
                 if attempt.number == run.batch.tag:
                     attempt.out -= len(evaluated.scores)
                     account.note(evaluated)
                     ended = attempt.update(run, self.evidence, evaluated)
                     if attempt.done:
-                        account.attempts.remove(attempt)
+                        account.search.attempts.remove(attempt)
                         self._close(run, attempt)
                     return ended or attempt.done
         return False
@@ -122,25 +131,26 @@ class Scheduler:
         run.population.admit(foreign)
         self.verdict = None
         for account in self.accounts:
-            account.search.absorb(run, self.evidence, account.attempts, foreign)
+            account.search.absorb(run, self.evidence, foreign)
 
-    def _ready_attempt(self, run: Run, account: Account) -> Attempt | None:
-        for attempt in account.attempts:
+    def _ready_attempt(self, run: Run, search: Search) -> Attempt | None:
+        for attempt in search.attempts:
             if attempt.ready:
                 return attempt
-        attempt = account.search.begin(run, self.evidence, account.attempts)
-        if attempt is not None:
-            attempt.number = self.begun = self.begun + 1
-            account.attempts.append(attempt)
-        return attempt
+        if (new := search.begin(run, self.evidence)) is not None:
+            new.number = self.begun = self.begun + 1
+            new.out, search.started = 0, search.started + 1
+            search.attempts.append(new)
+        return new
 
     def _close(self, run: Run, attempt: Attempt) -> None:
-        for account in self.accounts:
-            account.search.note_end(run, self.evidence, attempt)
-        verdict = self.evidence.verdict(run)
-        if any(each.search.is_pending(each.attempts) for each in self.accounts):
+        searches = [account.search for account in self.accounts]
+        for search in searches:
+            search.note_end(run, self.evidence, attempt)
+        verdict = Stop[self.evidence.ending] if run.selection.noisy else self.evidence.verdict(run)
+        if any(search.is_pending() for search in searches):
             verdict = None
-        elif not self.restarts and not any(each.attempts for each in self.accounts):
+        elif not any(search.parts.restarts or search.attempts for search in searches):
             verdict = verdict or Stop.CONVERGED
         self.verdict = None if verdict is None else verdict.name
 
@@ -150,7 +160,7 @@ class Scheduler:
         total, urgent, weights = sum(promises) or 1.0, _URGENT, []
         for account, promise in zip(accounts, promises):
             weight = account.floor + promise / total + _LEADING * (account.scores[-1:] == [best])
-            if account.search.is_urgent(run, self.evidence, account.attempts):
+            if urgent and account.search.is_urgent(run, self.evidence):
                 weight, urgent = weight + urgent, 0.0  # one at a time
             weights.append(weight)
         total = sum(weights)

@@ -1,8 +1,9 @@
 """The settings of `auto`, and its place in the engine.
 
-Three kinds of search make independent attempts at the global minimum: descents (`_local`), CMA-ES
-(`_cma`) and DE (`_evolution`). The scheduler (`_scheduler`) shares the points among them by their
-recent gains. Each attempt reports where it ended, and the verdict (`_evidence`) weighs the reports.
+Three searches make independent attempts at the global minimum: descents (`_local`), CMA-ES (`_cma`)
+and DE (`_evolution`). They share one interface (`_search`). The scheduler (`_scheduler`) divides
+the points among them by their recent gains. Each attempt reports where it ended, and the verdict
+(`_evidence`) weighs the reports. Under noise, the scheduler runs `_noisy` instead.
 """
 
 from __future__ import annotations
@@ -11,13 +12,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from skde.engine import Batch, Population, Run, Stop, Strategy
+from skde.strategies._scales import scales
 from skde.strategies.pareto import FrontSearch
 from skde.strategies.screened import Screened
 
-from ._attempt import Parts
-from skde.strategies._scales import scales
-from ._noisy import NoisySearch
 from ._scheduler import Scheduler
+from ._search import Parts
 
 _FEW_ROUNDS, _FEW_POINTS = 20, 300  # a budget in batches that is too small for a descent
 
@@ -65,36 +65,25 @@ class Auto(Strategy):
         return min(max(10, 2 * round(3 * dimension / 2)), 100)
 
     def suited_to(self, run: Run) -> Strategy:
-        terms = run.terms
+        batch_size = run.terms.batch_size or 1
+        tiny = batch_size > 1 and run.terms.maxfev <= min(_FEW_ROUNDS * batch_size, _FEW_POINTS)
         if run.selection.several:
             return FrontSearch(model=self.model, scan=self.scan, restarts=self.restarts)
-        batch_size = terms.batch_size or 1
-        if self.model and batch_size > 1 and terms.maxfev <= min(_FEW_ROUNDS * batch_size, _FEW_POINTS):
+        if tiny and self.model:
             return Screened()
-        return NoisySearch(restarts=self.restarts) if run.selection.noisy else self
+        return _UnderNoise(restarts=self.restarts, descent=False) if run.selection.noisy else self
 
     def start(self, run: Run) -> Batch:
-        # A descent meets equalities by itself, for far fewer calls than moving a whole sample.
-        descends = self.descent and run.terms.gradients and not run.box.integer.any()
-        points, given = run.first_members(), run.terms.x0 is not None and not run.generation
+        points = run.first_members()
         if isinstance(run.terms.init, str) or run.generation:
+            given = run.terms.x0 is not None and not run.generation
             points[given:] = scales(run).by_magnitude(run.rng, points[given:])
-        return Batch(points, probe=descends and not run.terms.residuals)
+        return Batch(points, probe=self._parts(run).probes)
 
     def settle(self, run: Run, evaluated: Population) -> None:
         run.population = evaluated
         run.monitor.observe(evaluated)
-        persists = run.terms.tolerances is not None and not run.terms.spend_budget
-        parts = Parts(
-            rotation=self.rotation,
-            descent=self.descent and run.terms.gradients and not run.box.integer.all(),
-            scan=self.scan,
-            restarts=self.restarts and not persists,
-            cma=self.cma and not persists,
-            persists=persists,
-            usual_size=run.size == self.default_size(run.box.dimension),
-        )
-        run.memory.scheduler = Scheduler.begin(run, parts, evaluated)
+        run.memory.scheduler = Scheduler.begin(run, self._parts(run), evaluated)
 
     def propose(self, run: Run) -> Batch | None:
         scheduler: Scheduler = run.memory.scheduler
@@ -108,7 +97,30 @@ class Auto(Strategy):
 
     def verdict(self, run: Run) -> Stop | None:
         verdict = run.memory.scheduler.verdict
-        return None if verdict is None or (run.terms.spend_budget and self.restarts) else Stop[verdict]
+        goes_on = verdict is None or (run.terms.spend_budget and self.restarts)
+        return None if goes_on else Stop[verdict]
 
     def is_close_enough(self, run: Run) -> bool:
         return False
+
+    def _parts(self, run: Run) -> Parts:
+        terms, integer = run.terms, run.box.integer
+        descent = self.descent and terms.gradients and not integer.all()
+        persists = terms.tolerances is not None and not terms.spend_budget
+        return Parts(
+            rotation=self.rotation,
+            descent=descent,
+            scan=self.scan,
+            restarts=self.restarts and not persists,
+            cma=self.cma and not persists,
+            persists=persists,
+            usual_size=run.size == self.default_size(run.box.dimension),
+            probes=descent and not (terms.residuals or integer.any()),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _UnderNoise(Auto):
+    """A class of its own, so that the engine settles the run anew when it finds noise."""
+
+    memory_version: ClassVar[int] = 102  # never one of `Auto`'s, whose place it takes
