@@ -29,8 +29,7 @@ from skde.persistence._files import read_path
 from skde.strategies._registry import resolve
 
 from ._file import SavedOptimizer, save_optimizer
-from ._reader import Reader
-from ._results import check_alignment, is_table, read_values, unpack_evaluated
+from ._results import Reader, check_alignment, is_table, read_values, unpack_evaluated
 
 
 class Optimizer:

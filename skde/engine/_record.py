@@ -11,8 +11,7 @@ from skde.numerics import Floats
 from ._checks import float_array
 from ._population import Population, are_failures
 from .space._box import Box
-
-_RESULTS = ("fun", "constraint", "feasible", "failed")
+from .space._names import is_result_column
 
 
 class PointLog:
@@ -20,7 +19,7 @@ class PointLog:
 
     def __init__(self, box: Box) -> None:
         for name in box.form.names:
-            if name.partition("[")[0] in _RESULTS:
+            if is_result_column(name):
                 raise ValueError(
                     f"the table of record=True has a column {name!r} of its own; give that "
                     "variable another name"

@@ -105,7 +105,7 @@ class Run:
         During an update, the batch that it answers.
     width, room : int
         How many points the caller evaluates at once (1 if it does not say), and how many of those
-        it wants now.
+        slots are free now.
     out : ndarray
         The points under evaluation.
     limits : Limits or None

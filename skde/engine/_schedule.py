@@ -42,27 +42,27 @@ class Schedule:
     Attributes
     ----------
     strategy : Strategy
-        The one at work: the caller's, or what that chose in `Strategy.suited_to`.
+        The one in use: the caller's, or what that chose in `Strategy.suited_to`.
     """
 
     def __init__(self, given: Strategy, run: Run) -> None:
         self._given, self._run = given, run
         self.position, self.history, self.offers = Position(), History(), Offers()
-        self.employ()
+        self.choose_strategy()
 
-    def employ(self) -> None:
+    def choose_strategy(self) -> None:
         self.strategy = strategy = self._given.suited_to(self._run)
         self.phases = (Phase("start", strategy.start, strategy.settle), *strategy.phases())
 
-    def suit(self) -> None:
+    def switch_if_needed(self) -> None:
         """Change to another strategy, if what the selection has learned calls for one."""
         if type(self._given.suited_to(self._run)) is not type(self.strategy):
-            self.employ()
+            self.choose_strategy()
             if self.position.phase != START:
-                self.settle_anew()
+                self.restart_from_population()
 
     @np.errstate(all="ignore")
-    def settle_anew(self) -> None:
+    def restart_from_population(self) -> None:
         """Go on from the population alone, as if it were the strategy's first batch."""
         run = self._run
         for opened in run.tickets.batches:

@@ -1,4 +1,16 @@
-"""The ask/tell core: it hands out points by ticket, takes their results and keeps the accounts."""
+"""The ask/tell core: it hands out points by ticket, takes their results and keeps the accounts.
+
+A strategy proposes batches through the `Schedule`. Each batch is opened without the points whose
+results the archive has, and its other points are handed out, all at once or a few at a time. When
+the last result is in, the batch goes back to whoever proposed it: the strategy, or the selection,
+which repeats points to measure noise or the errors of a fit.
+
+A caller may ask for more while points are out. A concurrent strategy then proposes another batch.
+Any other gets its batch back early, and the late results compete with the members on arrival.
+
+The reason to stop is computed from the state and the limits whenever it is asked for. So a stored
+search goes on when it is loaded with larger limits.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +54,7 @@ class Search:
         self.strategy = strategy
         self.run = run = Run(box, rng, terms, selection=selection or Selection())
         run.width = terms.batch_size or 1
-        if strategy.remembers or box.cardinality < math.inf:
+        if strategy.suited_to(run).remembers or box.cardinality < math.inf:
             run.archive = Archive(box)
         self.schedule = Schedule(strategy, run)
         self.record = PointLog(box) if terms.record else None
@@ -50,7 +62,7 @@ class Search:
 
     @property
     def stop(self) -> Stop | None:
-        """Why the search has ended, if it has. Limits are not state, so larger ones reopen it."""
+        """Why the search has ended, if it has."""
         run, reason = self.run, self._reason()
         if reason is None:
             return None
@@ -64,11 +76,11 @@ class Search:
         if batches and batches[-1].batch.phase is not None:
             return batches[-1].batch.phase
         phase = batches[-1].phase if batches else self.schedule.position.phase
-        return self.schedule.phases[phase].name if phase >= START else _SIDE_PHASES[phase]
+        return self.schedule.phases[phase].name if phase >= START else _OTHER_PHASES[phase]
 
     def advance(self) -> None:
         """Step on until `ask` has a point or the search has ended."""
-        while self.stop is None and not self.run.tickets.out and self._source(False) is None:
+        while self.stop is None and not self.run.tickets.out and self._next_batch(False) is None:
             pass
 
     def ask(self, limit: float = math.inf, sequences: bool = False) -> Request:
@@ -85,7 +97,7 @@ class Search:
             limit = min(limit, size or math.inf, run.terms.maxfev - run.npoints)
             return Request.joined(tickets.outstanding(limit), run.box.dimension)
         run.room = run.width = size or 1
-        opened = self._source(False)
+        opened = self._next_batch(False)
         if opened is None:
             return Request.joined([], run.box.dimension)
         limit = 1 if opened.batch.sequential and not sequences else min(limit, size or math.inf)
@@ -98,7 +110,7 @@ class Search:
         count = int(min(count, run.terms.maxfev - run.npoints - tickets.out))
         while count > 0 and self.stop is None:
             run.room, before = count, (run.generation, position.idle)
-            opened = self._source(True)
+            opened = self._next_batch(True)
             if opened is not None and (budget := self._budget(opened)) >= 1:
                 opened.batch.sequential = opened.batch.refine = False
                 parts.append(tickets.hand_out(opened, min(count, budget)))
@@ -152,7 +164,7 @@ class Search:
         run.archive = Archive(run.box).excluding(taken)
         if len(evaluated):
             run.selection.note(run, evaluated)
-        self.schedule.settle_anew()
+        self.schedule.restart_from_population()
         if len(out):
             run.tickets.hand_out(run.tickets.open(Batch(out), STRAY), len(out))
 
@@ -200,7 +212,7 @@ class Search:
             limit = min(limit - run.selection.reserve(run), run.gained_at + run.terms.patience)
         return limit - run.npoints - run.tickets.out
 
-    def _source(self, overlap: bool) -> OpenBatch | None:
+    def _next_batch(self, overlap: bool) -> OpenBatch | None:
         """Return a batch that has points to hand out, unless there is none for the moment."""
         run, reason = self.run, self._reason()
         for opened in run.tickets.waiting():
@@ -213,11 +225,11 @@ class Search:
                 return run.tickets.open(batch, REPEAT)
             if reason is not None:
                 return None
-            if overlap and (filler := self._make_way()) is not None:
+            if overlap and (filler := self._unblock()) is not None:
                 return filler
             return self._propose() if not overlap or self._reason() is None else None
 
-    def _make_way(self) -> OpenBatch | None:
+    def _unblock(self) -> OpenBatch | None:
         """Let a strategy that waits for its batch go on, or else return points to fill the wait."""
         run, schedule = self.run, self.schedule
         if schedule.strategy.concurrent and schedule.position.phase != START:
@@ -297,9 +309,9 @@ class Search:
         if opened.phase == REPEAT:
             noisy = run.selection.noisy
             run.selection.update(run, opened.so_far())
-            if run.selection.noisy and not noisy:  # it rested on single draws
+            if run.selection.noisy and not noisy:  # the verdict rested on single noisy values
                 self.schedule.position.verdict = None
-            self.schedule.suit()
+            self.schedule.switch_if_needed()
         elif run.box.dimension:
             evaluated = self._evaluated(opened)
             evaluated = evaluated if count is None else evaluated[:count]
@@ -324,7 +336,10 @@ class Search:
         return run.selection.note(run, evaluated)
 
     def _count_iterations(self) -> None:
-        """An iteration of points ends before the batch that would overrun it, so fetch that."""
+        """Update ``nit`` for a strategy whose iterations are a fixed number of points.
+
+        An iteration ends before the batch that would overrun it, so that batch is opened here.
+        """
         run, tickets = self.run, self.run.tickets
         if not self.schedule.strategy.counts_points or self._halt is not None:
             return
@@ -332,7 +347,7 @@ class Search:
         if run.width == 1:
             if tickets.batches:
                 return
-            while self._reason() is None and self._source(False) is None:
+            while self._reason() is None and self._next_batch(False) is None:
                 pass
             upcoming = tickets.unhanded
         total = run.npoints + run.nrepeats + upcoming
@@ -357,4 +372,4 @@ def _last_gain(run: Run, evaluated: Population) -> int | None:
     return row if (scores[row] < run.best.scores).all() else None
 
 
-_SIDE_PHASES = {REPEAT: "repeat", LATE: "evolve", STRAY: "start"}
+_OTHER_PHASES = {REPEAT: "repeat", LATE: "evolve", STRAY: "start"}

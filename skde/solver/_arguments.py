@@ -77,6 +77,10 @@ def choose_strategy(
     return dataclasses.replace(settings, updating=updating, **extra)
 
 
+def is_serial(workers: Any) -> bool:
+    return isinstance(workers, int | float | np.integer) and bool(workers == 1)
+
+
 def reconcile(
     settings: Strategy, workers: Any, vectorized: Any, implicit: bool
 ) -> tuple[Strategy, bool]:
@@ -85,7 +89,7 @@ def reconcile(
     `implicit` says that the call names neither strategy nor updating, which in SciPy's terms asks
     for immediate updating and draws its warning.
     """
-    parallel = not (isinstance(workers, int | float | np.integer) and workers == 1)
+    parallel = not is_serial(workers)
     if parallel and vectorized:
         warn("differential_evolution: the 'workers' keyword overrides the 'vectorized' keyword")
     if not (parallel or vectorized):

@@ -7,16 +7,18 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
+from skde.engine._result import make_result
 from skde.engine._search import Search
 from skde.engine._stop import Stop
 from skde.engine._warning import warn
 from skde.persistence._files import prepare_to_write
 
-from ._outcome import attach, describe
 from ._steps import Steps
 from ._watching import Callback, IdleWatch, Progress
 from .checkpoint._checkpoint import Checkpoint
@@ -207,7 +209,51 @@ class Driver:
         self._steps.break_off()
         result = self._result(None) if len(self._run.best) else None
         saved = self._checkpoint is not None and self._checkpoint.path.exists()
-        attach(error, result, self._checkpoint.path if self._checkpoint and saved else None)
+        _attach_result(error, result, self._checkpoint.path if self._checkpoint and saved else None)
 
     def _result(self, stop: Stop | None, table: bool = True) -> OptimizeResult:
-        return describe(self._search, self._ledger, stop, table)
+        return _describe(self._search, self._ledger, stop, table)
+
+
+def _describe(search: Search, ledger: Ledger, stop: Stop | None, table: bool) -> OptimizeResult:
+    """Return the engine's result with the solver's own fields; `stop` is None during the run."""
+    result = make_result(search, stop, table)
+    result.nfev = ledger.nfev
+    if ledger.jac is not None and ledger.has_polished(search.run.best.points):
+        result.jac = ledger.jac
+    limits, known = search.run.limits, search.run.best.outputs.get("constraints")
+    excess = ledger.excess if limits is None or known is None else limits.excess(known[0])
+    if limits is not None and excess is not None:
+        result.constr = np.split(excess.copy(), np.cumsum(limits.sizes)[:-1])
+        result.constr_violation = result.maxcv = float(excess.max(initial=0.0))
+        if stop is not None and result.maxcv > 0:
+            result.message = (
+                f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
+            )
+            if stop is Stop.MAX_TIME:
+                result.message += f". {stop.value}"
+    if stop is not None and ledger.first_error is not None and search.run.best.values[0] == np.inf:
+        result.message = f"{result.message.rstrip('.')}. The first error was {ledger.first_error}"
+    return result
+
+
+def _attach_result(
+    error: BaseException, result: OptimizeResult | None, checkpoint: Path | None
+) -> None:
+    """Give an exception the best result so far, and a note that says how to reach it."""
+    with suppress(AttributeError, TypeError):  # a frozen exception takes neither
+        error.skde_result = result  # type: ignore[attr-defined]
+        if result is None:
+            return
+        result.message = f"The run was interrupted by {type(error).__name__}."
+        if np.ndim(result.fun):
+            found = f"the {result.npoints} points so far give a front of {len(result.fun)}"
+        else:
+            found = f"the best of {result.npoints} points so far has fun={result.fun:.6g}"
+        note = (
+            f"skde: {found}. It is this exception's .skde_result; at a prompt, read "
+            "sys.last_value.skde_result."
+        )
+        if checkpoint is not None:
+            note += f" The same call resumes from {checkpoint}."
+        error.add_note(note)

@@ -25,6 +25,7 @@ from ._arguments import (
     UNSET,
     choose_generator,
     choose_strategy,
+    is_serial,
     read_args,
     read_timeout,
     read_updating,
@@ -177,7 +178,7 @@ def _make_terms(call: Call, box: Box, settings: Strategy, task: Task, workers: i
         history=call.history,
         patience=call.patience,
         record=call.record,
-        wide=bool(call.vectorized) or call.updating == "deferred",
+        wide=is_serial(call.workers) and (bool(call.vectorized) or call.updating == "deferred"),
     )
 
 

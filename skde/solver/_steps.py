@@ -1,4 +1,9 @@
-"""The steps that change a search: a batch, the latest results of a stream, or a local search."""
+"""The steps that change a search: a batch, the latest results of a stream, or a local search.
+
+A step first evaluates, and only then changes the search and the ledger, with Ctrl-C held back. So
+the state is consistent whenever the user's code runs, and a checkpoint can be written at any time:
+it holds the state before the step, and the results that the step has had so far.
+"""
 
 from __future__ import annotations
 
@@ -65,7 +70,7 @@ class Steps:
         self._stream = (
             None if streamed is None else Stream(self._run, evaluator, streamed, self._repair)
         )
-        self._untold: list[Evaluation] = []
+        self._uncounted: list[Evaluation] = []
 
     def is_prepared(self, earlier: Earlier | None) -> bool:
         offered = earlier is None or earlier.digest == self._ledger.offered
@@ -95,14 +100,14 @@ class Steps:
             return None  # a stored local search stays whole, for a call with a larger budget
         local = self._local.is_due(stop)
         if self._stream and (local or stop is not None):
-            return self._abandon if stop in _NO_WAITING else self._gather
+            return self._abandon if stop in _NO_WAITING else self._collect
         if local:
             return self._search_locally
         if stop is not None:
             return None
         # A batch that an earlier call began is finished as one, since its results are on record.
         in_step = self._stream is None or self._evaluator.journal.count_results()
-        return self._evolve if in_step else self._flow
+        return self._evolve if in_step else self._feed_workers
 
     def under_way(self) -> tuple[Population, int]:
         """Return the best points that the current step has found so far, and its count of all."""
@@ -119,9 +124,9 @@ class Steps:
             self._stream.abandon()
         if unfinished is not None:
             self._evaluator.calls += unfinished[1]
-            self._untold.append(self._evaluator.note(unfinished[0]))
+            self._uncounted.append(self._evaluator.note(unfinished[0]))
         self._end_step()
-        self._credit_untold()
+        self._count_remaining()
         self._search.credit(tally.best, tally.npoints, tally.nfailed)
 
     def assess_first_point(self) -> None:
@@ -129,9 +134,9 @@ class Steps:
         evaluator, points, components = self._evaluator, self._search.ask(1).points, None
         if self._repair.is_needed and not self._constraints.functions:  # which may be slow
             points, components = evaluator.follow(self._repair.settle(points, False))
-        self._untold.append(evaluator.evaluate(points, False, components))
+        self._uncounted.append(evaluator.evaluate(points, False, components))
         self._end_step()
-        self._credit_untold()
+        self._count_remaining()
 
     def _evolve(self) -> None:
         search, evaluator = self._search, self._evaluator
@@ -163,7 +168,7 @@ class Steps:
         if known.any():
             self._tell_known(tickets[known].tolist(), points[known])
 
-    def _flow(self) -> None:
+    def _feed_workers(self) -> None:
         """Give each free worker a point, and take in the results that have come."""
         search, stream, out = self._search, self._stream, self._run.tickets.out
         assert stream is not None
@@ -173,18 +178,18 @@ class Steps:
             # Points that are out but not in the stream were lost with an earlier call.
             request = search.ask() if out and not stream else search.ask_more(count)
             self.shield.lower()
-            stream.launch(request)
+            stream.submit(request)
         if stream:
-            self._gather()
+            self._collect()
 
-    def _gather(self) -> None:
+    def _collect(self) -> None:
         assert self._stream is not None
         before = self._run.npoints
-        for flight in self._stream.land():
-            if flight.evaluation is None:
-                self._tell_known([flight.ticket], flight.points)
+        for pending in self._stream.collect():
+            if pending.evaluation is None:
+                self._tell_known([pending.ticket], pending.points)
             else:
-                self._tell([flight.ticket], self._evaluator.note(flight.evaluation))
+                self._tell([pending.ticket], self._evaluator.note(pending.evaluation))
             self.shield.lower()
         if self._evaluator.tick is not None and self._run.npoints > before:
             self._evaluator.tick(False)
@@ -223,17 +228,17 @@ class Steps:
     def _rule_out_outage(self, latest: Evaluation) -> None:
         """Evaluate the best point again. If that fails too, the failures are not of the points."""
         run, known = self._run, self._run.best.join(latest.evaluated)
-        best, self._untold = known[known.best_row()], [latest]
+        best, self._uncounted = known[known.best_row()], [latest]
         if best.values[0] == math.inf or run.npoints + run.tickets.out >= run.terms.maxfev:
             raise Outage
-        self._untold.append(self._evaluator.evaluate(best.points))
-        if self._untold[-1].failed:
+        self._uncounted.append(self._evaluator.evaluate(best.points))
+        if self._uncounted[-1].failed:
             raise Outage
-        self._untold = []
+        self._uncounted = []
 
-    def _credit_untold(self) -> None:
-        while self._untold:
-            evaluated, failed = self._untold.pop(0)
+    def _count_remaining(self) -> None:
+        while self._uncounted:
+            evaluated, failed = self._uncounted.pop(0)
             self._search.credit(evaluated, len(evaluated), failed)
 
     def _commit(self) -> None:

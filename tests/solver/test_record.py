@@ -53,6 +53,13 @@ def test_a_record_goes_back_in_also_from_a_csv_file():
         assert Optimizer(SPACE, evaluated=table).result.x == again.x
 
 
+def test_a_row_of_a_record_serves_as_a_guess():
+    table = differential_evolution(
+        simulate, SPACE, maxfev=9, record=True, **CONSTRAINED
+    ).evaluations
+    assert Optimizer(SPACE, x0=pd.DataFrame(table).iloc[4]).ask()[0]["shift"] == table["shift"][4]
+
+
 def test_the_record_of_a_front_goes_back_in():
     def func(x):
         return x[0] ** 2, (x[0] - 2) ** 2 + x[1] ** 2

@@ -1,6 +1,9 @@
 """Missing bounds, and named, stepped, periodic and unordered variables."""
 
+from enum import Enum
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 
@@ -116,6 +119,13 @@ def test_options_are_handed_over_unchanged():
     assert sorted(map(id, seen)) == sorted(map(id, options))
 
 
+@pytest.mark.parametrize("options", [Enum("Wood", "ash oak"), pd.Series(["b", "a"], index=[1, 0])])
+def test_options_may_be_any_ordered_collection(options):
+    last = list(options)[-1]
+    result = differential_evolution(lambda x: x["it"] != last, {"it": Choice(options)}, rng=0)
+    assert result.x == {"it": last}
+
+
 def test_a_list_gives_arrays_and_no_point_of_a_finite_space_is_paid_twice():
     bounds = [Range(0, 360, step=90, periodic=True), Choice([7, 0.5, 3]), Range(0, 0.3, step=0.1)]
     result = differential_evolution(np.sum, bounds, noisy=False, record=True, rng=0)
@@ -204,6 +214,7 @@ def test_a_changed_space_does_not_resume(change, tmp_path):
         (Range(0, 1, step=0), "positive"),
         (Range(0, 1e30, step=1e-3), r"2\*\*53"),
         (Range(2, 1), "above"),
+        (Range(1, 2, 0.5), "log must be True or False"),
         (Range(0, 1, log=True), "positive"),
         (Range(0.5, 3, integer=True), "whole"),
         (Range(0, None, periodic=True), "finite"),

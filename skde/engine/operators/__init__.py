@@ -4,8 +4,7 @@ from ._bounds import midpoint, redraw
 from ._control import between, cauchy_factors, lehmer_mean, normal_rates
 from ._crossover import binomial, binomial_mask
 from ._draws import draw_below, draw_donors
-from ._mutation import MUTATIONS, differential, mutate
-from ._pbest import DonorArchive, current_to_pbest
+from ._mutation import MUTATIONS, DonorArchive, current_to_pbest, differential, mutate
 
 __all__ = [
     "MUTATIONS",

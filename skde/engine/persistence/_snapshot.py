@@ -69,7 +69,7 @@ def restore_search(search: Search, data: dict[str, Any], arrays: list[np.ndarray
     started = search.schedule.position.phase != START
     if started and not whole:
         search.run.monitor.observe(search.run.population)
-        search.schedule.settle_anew()
+        search.schedule.restart_from_population()
     search.schedule.position.verdict = verdict
     return whole or not started or data["private"] is None  # a migration dropped it on purpose
 
@@ -100,7 +100,7 @@ def _restore_core(search: Search, core: dict[str, Any]) -> None:
         run.archive.restore(*core["repeats"])
     schedule.position, schedule.offers = core["position"], core["offers"]
     schedule.history = History(core["history"], len(core["history"]), core["history_stride"])
-    schedule.employ()
+    schedule.choose_strategy()
 
 
 def _private_version(search: Search) -> list[int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from skde.numerics import Floats, Mask
 
-from ._declared import Declared, StepGrid
+from ._declared import LARGEST_BOUND, Declared, StepGrid
 from ._names import Named, Unnamed
 
 _LARGEST_INTEGER = 2**53 - 1  # beyond it, one float stands for several integers
@@ -113,7 +113,10 @@ class Box:
                 f"{self.declared.describe(index)} must be finite, unless you pass a first guess "
                 "as x0"
             )
-        return self._indexed(self._read_row("x0", x0))
+        row = self._read_row("x0", x0)
+        for index in np.flatnonzero(np.abs(row) > LARGEST_BOUND):
+            raise ValueError(f"x0[{self.declared.key(index)}] must lie within +-{LARGEST_BOUND:g}")
+        return self._indexed(row)
 
     def _attainable(
         self, limits: Floats, discrete: Mask, guess: Floats | None
@@ -128,17 +131,22 @@ class Box:
             high = np.where(np.isinf(high), np.minimum(guess + reach, largest), high)
         low = np.where(discrete, np.ceil(low) + 0.0, low)
         high = np.where(discrete, np.floor(high) - self.declared.periodic, high)
-        faults = {
-            "One of the integrality constraints cannot be met: {} holds no integer": low > high,
-            "{} of an integer variable must lie below 2**53 in size, or floats would skip some of "
-            "its values; search for an offset": discrete
-            & (np.maximum(-low, high) > _LARGEST_INTEGER),
-            "log_scale needs positive bounds, got {}": self.log_scale & (low + self._shift <= 0),
-        }
-        for fault, variables in faults.items():
-            for index in np.flatnonzero(variables):
-                fault = fault.replace("log_scale", f"log_scale[{self.declared.key(index)}]")
-                raise ValueError(fault.replace("{}", self.declared.describe(index)))
+        declared = self.declared
+        for index in np.flatnonzero(low > high):
+            raise ValueError(  # in SciPy's words
+                "One of the integrality constraints cannot be met: "
+                f"{declared.describe(index)} holds no integer"
+            )
+        for index in np.flatnonzero(discrete & (np.maximum(-low, high) > _LARGEST_INTEGER)):
+            raise ValueError(
+                f"{declared.describe(index)} is discrete, so it must stay below 2**53 integers or "
+                "steps, or floats would skip some of its values; search for an offset"
+            )
+        for index in np.flatnonzero(self.log_scale & (low + self._shift <= 0)):
+            raise ValueError(
+                f"log_scale[{declared.key(index)}] needs positive bounds, and a positive x0 where "
+                f"one is missing; got {declared.describe(index)}"
+            )
         return low, high
 
     def with_limits(self, lower: Floats, upper: Floats) -> "Box":
@@ -274,7 +282,7 @@ class Box:
         far = np.where(log, 2 * math.log(reach), reach * self.span[columns] / 2)
         first, last = (np.arcsinh(np.clip(end - guess, -far, far) / size) for end in (lower, upper))
         near = np.clip(guess + size * np.sinh(first + unit * (last - first)), lower, upper)
-        return np.where(self.unbounded.any(axis=0)[columns], near, points)
+        return np.where(self.unbounded[0, columns] | self.unbounded[1, columns], near, points)
 
     def clip(self, points: Floats) -> Floats:
         """Return the nearest points of the box. Periodic coordinates wrap round."""

@@ -21,7 +21,7 @@ from skde.persistence._digest import digest, without_addresses
 from ._variables import Choice, Range, is_number
 
 MOST_OPTIONS = 100_000
-_LARGEST_BOUND = 1e300  # sums of a few differences must stay finite
+LARGEST_BOUND = 1e300  # sums of a few differences must stay finite
 _OFF_GRID = 1e-6  # of a step: what the rounding of a value may account for
 
 
@@ -48,7 +48,7 @@ class OptionTable:
     """The numbers that stand for the options of a `Choice`: themselves if they can, or indices."""
 
     def __init__(self, options: Sequence[Any]) -> None:
-        finite = all(is_number(option) and abs(option) <= _LARGEST_BOUND for option in options)
+        finite = all(is_number(option) and abs(option) <= LARGEST_BOUND for option in options)
         self.numeric = finite and len({float(option) for option in options}) == len(options)
         self.table = np.array(options if self.numeric else range(len(options)), dtype=float)
         self.index_of = {number: index for index, number in enumerate(self.table.tolist())}
@@ -101,8 +101,8 @@ class Declared:
             ),
             "has its min above its max": self.bounds[:, 0] > self.bounds[:, 1],
             "holds no finite number": (self.bounds == [np.inf, -np.inf]).any(axis=1),
-            f"must lie within +-{_LARGEST_BOUND:g}": (
-                np.isfinite(self.bounds) & (np.abs(self.bounds) > _LARGEST_BOUND)
+            f"must lie within +-{LARGEST_BOUND:g}": (
+                np.isfinite(self.bounds) & (np.abs(self.bounds) > LARGEST_BOUND)
             ).any(axis=1),
         }
         for fault, rows in faults.items():
@@ -215,7 +215,9 @@ class Declared:
         ends = [-np.inf, np.inf]
         if pair:
             ends = [missing if end is None else end for end, missing in zip(entry, ends)]
-        if self.names is not None and not (pair and all(map(is_number, ends))):
+        if (self.names is not None or index in self.kinds) and not (
+            pair and all(map(is_number, ends))
+        ):
             raise TypeError(
                 f"{name} must be a (min, max) pair of numbers, a skde.Range or a skde.Choice; got "
                 f"{entry!r}. For a list of options, write skde.Choice([...])."
@@ -241,6 +243,9 @@ class Declared:
 
     def _read_range(self, index: int, kind: Range) -> None:
         name, (low, high) = self.describe(index), self.bounds[index].tolist()
+        for flag in ("log", "integer", "periodic"):
+            if getattr(kind, flag) not in (True, False):
+                raise TypeError(f"{flag} must be True or False in bounds[{self.key(index)}]")
         self.log_scale[index], self.periodic[index] = kind.log, kind.periodic
         if kind.periodic and (kind.log or not 0 < high - low < math.inf):
             raise ValueError(f"{name} is periodic, so it needs two finite ends, and log=False")

@@ -101,13 +101,14 @@ class Named(Unnamed):
         return [self.point(row) for row in rows]
 
     def columns(self, rows: Floats) -> dict[str, np.ndarray]:
-        """Return an array for each variable. Options other than numbers make an object array."""
+        """Return an array for each variable. Most kinds of option make an object array."""
         columns: list[np.ndarray] = list(rows.T.copy())
         for column in self._whole:
             columns[column] = columns[column].astype(np.int64)
         for column, (choice, grid) in self._choices.items():
             options = choice.options
-            table = np.array(options) if grid.numeric else np.fromiter(options, object)
+            plain = grid.numeric or all(isinstance(option, bool) for option in options)
+            table = np.array(options) if plain else np.fromiter(options, object)
             columns[column] = table[grid.indices(rows[:, column]).astype(int)]
         return dict(zip(self.names, columns))
 
@@ -122,7 +123,7 @@ class Named(Unnamed):
             raise TypeError(f"{name} must be a dict, since bounds is one; got {point!r}")
         point = dict(point)
         for key in point:
-            if key not in self.names:
+            if key not in self.names and not is_result_column(key):
                 raise ValueError(f"{name} has {key!r}, but the variables are {self.names}")
         table = {key: [value] for key, value in point.items()}
         return self.read_columns(name, table).numbers[0]
@@ -144,6 +145,11 @@ class Named(Unnamed):
             raise ValueError(f"{name} must have one value for each point")
         choice, grid = self._choices[column]
         return grid.numbers(np.array([_index(name, value, choice) for value in values]))
+
+
+def is_result_column(name: Any) -> bool:
+    """Tell whether a record of evaluations uses this name for something other than a variable."""
+    return str(name).partition("[")[0] in ("fun", "constraint", "feasible", "failed")
 
 
 def _is_column(values: Any) -> bool:

@@ -6,7 +6,7 @@ of a choice. A *position* is its place in [0, 1], where equal lengths are equall
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -131,7 +131,7 @@ class Choice:
 
     Parameters
     ----------
-    options : sequence
+    options : iterable
         Any objects, which the objective gets unchanged. If ``bounds`` is a list and not a dict,
         they must be distinct numbers.
     ordered : bool, default False
@@ -146,6 +146,13 @@ class Choice:
 
     options: Sequence[Any]
     ordered: bool = False
+
+    def __post_init__(self) -> None:
+        # Such as an Enum or a pandas Series. A set has no order to repeat, and a box refuses it.
+        options: Any = self.options
+        kept = isinstance(options, Sequence | np.ndarray | set | frozenset | dict)
+        if isinstance(options, Iterable) and not kept:
+            object.__setattr__(self, "options", tuple(options))
 
     @property
     def levels(self) -> float:

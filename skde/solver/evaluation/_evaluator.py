@@ -118,8 +118,8 @@ class Evaluator:
         rows, task = self.box.decode(points), self.task
         unwatched = self.tick is None and self.workers is None and not self._vectorized
         if unwatched and method == "objective":
-            results: Any = []
-            entry = Entry(0, results)
+            entry = Entry(0, [])
+            results = entry.results
             self._in_flight = points, components, entry
             task.objective_rows(rows, results, stop_below)
         else:

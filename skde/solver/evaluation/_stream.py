@@ -1,4 +1,9 @@
-"""Evaluating points in workers, each at its own pace."""
+"""Evaluating points in workers, each at its own pace, for ``updating="async"``.
+
+A point may need several round trips: to the constraint functions, again for each step of its
+repair, and then to the objective. The repair is a generator that yields the points whose constraint
+values it needs, so each point keeps its own and resumes it as replies arrive.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +28,8 @@ _OBJECTIVE = -1  # in place of the row of a call of the constraints
 
 
 @dataclass(eq=False)
-class Flight:
-    """One point on its way: through the constraints and their repair, and then the objective.
-
-    It lands with no `evaluation` if repair has moved it onto a point that the archive knows.
-    """
+class PendingPoint:
+    """A point that is out. It ends with no `evaluation` if repair makes it a known point."""
 
     ticket: int
     asked: Floats
@@ -45,8 +47,9 @@ class Stream:
     def __init__(self, run: Run, evaluator: Evaluator, workers: Dispatcher, repair: Repair) -> None:
         self._run, self._evaluator, self._workers, self._repair = run, evaluator, workers, repair
         self._count = 0
-        self._landed: deque[Flight] = deque()
-        self._twins: dict[int, list[Flight]] = {}  # those that wait for the result of a point
+        self._finished: deque[PendingPoint] = deque()
+        self._running: list[PendingPoint] = []  # with the objective, if repair can make duplicates
+        self._duplicates: list[PendingPoint] = []  # of those
 
     def __len__(self) -> int:
         return self._count
@@ -54,85 +57,95 @@ class Stream:
     def room(self) -> int:
         return self._workers.room()
 
-    def launch(self, request: Request) -> None:
+    def submit(self, request: Request) -> None:
         probes = np.broadcast_to(request.probe, len(request.points)).tolist()
         for ticket, point, probe in zip(request.tickets, request.points, probes):
-            flight = Flight(ticket, point[None], probe, point[None].copy())
+            pending = PendingPoint(ticket, point[None], probe, point[None].copy())
             self._count += 1
             if self._evaluator.constraints:
-                flight.plan = self._repair.settle(flight.points, probe)
-                self._go_on(flight, None)
+                pending.plan = self._repair.settle(pending.points, probe)
+                self._go_on(pending, None)
             else:
-                self._call_objective(flight)
+                self._call_objective(pending)
 
-    def land(self) -> Iterator[Flight]:
-        """Yield the flights that have ended, after a short wait if there are none."""
-        arrived = deque(self._workers.collect(wait=not self._landed))
-        while self._landed or arrived:
-            if self._landed:  # first, lest a malformed result cost the good ones
+    def collect(self) -> Iterator[PendingPoint]:
+        """Yield the points that have ended, after a short wait if there are none."""
+        arrived = deque(self._workers.collect(wait=not self._finished))
+        while self._finished or arrived:
+            if self._finished:  # first, lest a malformed result cost the good ones
                 self._count -= 1
-                yield self._landed.popleft()
+                yield self._finished.popleft()
             else:
-                (flight, row), result = arrived.popleft()
-                self._receive(flight, row, result)
+                (pending, row), result = arrived.popleft()
+                self._receive(pending, row, result)
 
     def abandon(self) -> None:
         self._workers.abandon()
-        self._count, self._landed, self._twins = 0, deque(), {}
+        self._count, self._finished, self._running, self._duplicates = 0, deque(), [], []
 
-    def _receive(self, flight: Flight, row: int, result: Any) -> None:
+    def _receive(self, pending: PendingPoint, row: int, result: Any) -> None:
         evaluator = self._evaluator
         if row == _OBJECTIVE:
             evaluator.calls += 1
-            self._score(flight, [result])
-            if self._twins:
-                self._landed += self._twins.pop(evaluator.box.keys(flight.points)[0], ())
+            self._score(pending, [result])
+            if pending in self._running:
+                self._running.remove(pending)
+                self._finished += [
+                    other for other in self._duplicates if not self._is_running(other)
+                ]
+                self._duplicates = [other for other in self._duplicates if self._is_running(other)]
             return
-        flight.results[row] = result
-        if len(flight.results) == len(flight.points):
-            rows = evaluator.box.decode(flight.points)
-            results = [flight.results.pop(row) for row in range(len(rows))]
-            self._go_on(flight, evaluator.constraints.assemble(rows, results))
+        pending.results[row] = result
+        if len(pending.results) == len(pending.points):
+            rows = evaluator.box.decode(pending.points)
+            results = [pending.results.pop(row) for row in range(len(rows))]
+            self._go_on(pending, evaluator.constraints.assemble(rows, results))
 
-    def _go_on(self, flight: Flight, components: Any) -> None:
-        """Give the flight's plan the constraint values that it waits for."""
-        evaluator, plan = self._evaluator, flight.plan
+    def _go_on(self, pending: PendingPoint, components: Any) -> None:
+        """Give the point's repair the constraint values that it waits for."""
+        evaluator, plan = self._evaluator, pending.plan
         assert plan is not None
         try:
-            flight.points = plan.send(components)
-            while not (evaluator.constraints.functions and len(flight.points)):
-                rows = evaluator.box.decode(flight.points)
-                flight.points = plan.send(evaluator.constraints.assemble(rows, []))
+            pending.points = plan.send(components)
+            while not (evaluator.constraints.functions and len(pending.points)):
+                rows = evaluator.box.decode(pending.points)
+                pending.points = plan.send(evaluator.constraints.assemble(rows, []))
         except StopIteration as end:
-            flight.points, flight.components = end.value
-            if not evaluator.outputs.allowed(end.value[1], flight.probe)[0]:
-                self._score(flight, [])
-            elif not self._is_spared(flight):
-                self._call_objective(flight)
+            pending.points, pending.components = end.value
+            if not evaluator.outputs.allowed(end.value[1], pending.probe)[0]:
+                self._score(pending, [])
+            elif not self._is_spared(pending):
+                self._call_objective(pending)
         else:
-            for row, x in enumerate(evaluator.box.decode(flight.points)):
-                self._workers.submit((flight, row), "constraints", x)
+            for row, x in enumerate(evaluator.box.decode(pending.points)):
+                self._workers.submit((pending, row), "constraints", x)
 
-    def _is_spared(self, flight: Flight) -> bool:
-        """Have a flight share the result of the same point, if that is known or on its way."""
+    def _is_spared(self, pending: PendingPoint) -> bool:
+        """Let a point share the result of the same point, if that is known or on its way."""
         run = self._run
         if run.archive is None or run.selection.noisy or not self._repair.is_needed:
             return False
-        if known_rows(run, flight.asked, flight.points)[0]:
-            self._landed.append(flight)
-            return True
-        if (key := run.box.keys(flight.points)[0]) in self._twins:
-            self._twins[key].append(flight)
-            return True
-        if len(run.archive.new_rows(flight.points)):  # any other is repeated on purpose
-            self._twins[key] = []
-        return False
+        if known_rows(run, pending.asked, pending.points)[0]:
+            self._finished.append(pending)
+        elif self._is_running(pending):
+            self._duplicates.append(pending)
+        else:
+            self._running.append(pending)
+            return False
+        return True
 
-    def _call_objective(self, flight: Flight) -> None:
-        method, x = self._evaluator.task.method(flight.probe), self._run.box.decode(flight.points)
-        self._workers.submit((flight, _OBJECTIVE), method, x[0])
+    def _is_running(self, pending: PendingPoint) -> bool:
+        """Tell whether the point lacks a result, but a worker is evaluating the same one."""
+        archive, point = self._run.archive, pending.points
+        assert archive is not None
+        out = np.concatenate([point[:0], *(other.points for other in self._running)])
+        return len(archive.new_rows(point, out)) < len(archive.new_rows(point))
 
-    def _score(self, flight: Flight, results: list[Any]) -> None:
+    def _call_objective(self, pending: PendingPoint) -> None:
+        method, x = self._evaluator.task.method(pending.probe), self._run.box.decode(pending.points)
+        self._workers.submit((pending, _OBJECTIVE), method, x[0])
+
+    def _score(self, pending: PendingPoint, results: list[Any]) -> None:
         outputs, called = self._evaluator.outputs, np.array([bool(results)])
-        flight.evaluation = outputs.score(flight.points, results, flight.components, called)
-        self._landed.append(flight)
+        pending.evaluation = outputs.score(pending.points, results, pending.components, called)
+        self._finished.append(pending)

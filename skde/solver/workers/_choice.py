@@ -18,8 +18,9 @@ from skde.solver.evaluation._task import Task
 from ._dispatch import Dispatcher, FutureChannel
 from ._executors import ExecutorChannel, PoolChannel
 from ._maps import MapLike
-from ._pickles import OnArrival
-from ._shipping import Shipment
+from ._payload import Payload
+from ._pickles import CallOnLoad, can_pickle
+from ._processes import Processes
 
 _KNOWN_LIBRARIES = ("concurrent", "distributed", "joblib", "loky", "multiprocessing")
 Workers: TypeAlias = Dispatcher | MapLike
@@ -78,25 +79,29 @@ def for_stream(workers: Workers | None) -> Dispatcher | None:
 def _ask_joblib(count: int, task: Task, timeout: float | None, stack: ExitStack) -> Any:
     """Return a channel or a map-like for the active backend, or None if it has only this thread."""
     import joblib
-    from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
+    from joblib.parallel import LokyBackend, SequentialBackend, ThreadingBackend, get_active_backend
 
     backend, _ = get_active_backend()
     if _is_dask_client(getattr(backend, "client", None)):
         stack.enter_context(backend.retrieval_context())  # frees the thread if this is a Dask task
         return _channel(backend.client, task, timeout, backend.submit_kwargs)
-    count = backend.effective_n_jobs(count)
+    in_process = ThreadingBackend, SequentialBackend
+    if backend.nesting_level and isinstance(backend, in_process) and can_pickle(task):
+        # Within its own workers joblib turns to threads, which a timeout could not kill.
+        backend, count = LokyBackend(), joblib.cpu_count() if count == -1 else count
+    else:
+        count = backend.effective_n_jobs(count)
     if count == 1:
         return None
     if isinstance(backend, LokyBackend):
-        from ._processes import Processes
-
         share, fixed = max(1, joblib.cpu_count() // count), backend.inner_max_num_threads
         limits = {k: str(fixed or os.environ.get(k, share)) for k in backend.MAX_NUM_THREADS_VARS}
         options = getattr(backend, "backend_kwargs", {})  # from joblib 1.5
         if initializer := options.get("initializer"):
             # Unpickling is in order, so the initializer runs before the task imports anything.
-            setup = OnArrival(initializer, *options.get("initargs", ()))
-            return Processes(OnArrival(operator.getitem, (setup, task), 1), timeout, count, limits)
+            setup = CallOnLoad(initializer, *options.get("initargs", ()))
+            after_setup = CallOnLoad(operator.getitem, (setup, task), 1)
+            return Processes(after_setup, timeout, count, limits)
         return Processes(task, timeout, count, limits)
     if isinstance(backend, ThreadingBackend):
         threads = ThreadPoolExecutor(count, "skde-worker")
@@ -112,9 +117,9 @@ def _channel(workers: Any, task: Task, timeout: float | None, options: Any) -> F
 
         return Cluster(task, timeout, workers, options)
     if isinstance(workers, multiprocessing.pool.Pool):
-        return PoolChannel(Shipment(task, timeout), workers)
+        return PoolChannel(Payload(task, timeout, workers), workers)
     limit = getattr(workers, "_max_workers", None)  # it has no public name
-    return ExecutorChannel(Shipment(task, timeout), workers, limit)
+    return ExecutorChannel(Payload(task, timeout, workers), workers, limit)
 
 
 def _takes_submissions(workers: Any) -> bool:

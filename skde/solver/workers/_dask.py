@@ -24,7 +24,7 @@ from skde.solver.evaluation._task import Task
 
 from ._dispatch import FutureChannel
 from ._pickles import dumps
-from ._shipping import Runner
+from ._processes import open_runner
 
 if TYPE_CHECKING:
     from ._remote import Job, Reply
@@ -51,7 +51,8 @@ class Cluster(FutureChannel):
         self._task, self._timeout, self._client, self._options = task, timeout, client, options
         self._executor = client.get_executor(pure=False)
         self._plugin: str | None = None
-        self._slots, self._counted_at, self._staffed_at = 0, -math.inf, math.inf
+        self._slots, self._counted_at, self._had_workers = 0, -math.inf, False
+        self._stranded_at = math.inf  # when jobs were first seen to wait with no worker left
         patience = dask.config.get("distributed.scheduler.no-workers-timeout", None)
         self._patience = parse_timedelta(patience or _NO_WORKERS_TIMEOUT)
 
@@ -61,8 +62,9 @@ class Cluster(FutureChannel):
             slots, deaths = _count_slots(self._client, self._options)
             self._slots, self.backlog = sum(slots), sum(n // _THREADS_PER_BACKLOG for n in slots)
             self._counted_at = time.monotonic()
-            if self._slots or (deaths and self._staffed_at == math.inf):
-                self._staffed_at = self._counted_at
+            self._had_workers |= bool(self._slots) or deaths
+            stranded = self._had_workers and self._running and not self._slots
+            self._stranded_at = min(self._stranded_at, self._counted_at) if stranded else math.inf
         return max(1, self._slots)  # one job waits for the first worker
 
     def submit(self, job: Job) -> Hashable:
@@ -78,10 +80,10 @@ class Cluster(FutureChannel):
 
     def collect(self, timeout: float) -> list[tuple[Hashable, Reply]]:
         if replies := super().collect(timeout):
-            self._staffed_at = time.monotonic()
+            self._had_workers, self._stranded_at = True, math.inf
             return replies
         self.size()
-        if self._counted_at - self._staffed_at > self._patience:
+        if self._counted_at - self._stranded_at > self._patience:
             raise BrokenExecutor(
                 f"the Dask cluster lost all its workers, and none came in {self._patience:g} s; "
                 "to wait longer, set distributed.scheduler.no-workers-timeout"
@@ -104,7 +106,7 @@ class Cluster(FutureChannel):
             owners = {name: name.removeprefix(_PREFIX).rpartition("/")[0] for name in names}
             return [name for name in names if owners[name] not in dask_scheduler.clients]
 
-        holder = _Holder(dumps(self._task), self._timeout)
+        holder = _Holder(dumps((self._task, None)), self._timeout)
         with suppress(Exception):  # tidying up must not stop a run
             for name in self._client.run_on_scheduler(orphans):
                 self._uninstall(name)
@@ -132,7 +134,7 @@ class _Holder(WorkerPlugin):
         self._arguments = payload, timeout
 
     def setup(self, worker: Any) -> None:
-        self.runner = Runner(*vars(self).pop("_arguments"))
+        self.runner = open_runner(*vars(self).pop("_arguments"))
 
     async def teardown(self, worker: Any) -> None:
         await asyncio.to_thread(self.runner.close)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _POLL = 0.05  # seconds to wait for a reply, at most
 _LONGEST_CHUNK = 0.05  # seconds; a chunk's results reach a checkpoint only when all are in
-_PATIENCE = 4  # a chunk that takes this many times longer than planned comes back unfinished
+_OVERRUN = 4  # a chunk that takes this many times longer than planned comes back unfinished
 
 
 class FutureChannel:
@@ -40,7 +40,7 @@ class FutureChannel:
         """Return the number of jobs that can run at once."""
         return self._limit or os.cpu_count() or 1
 
-    def has_room(self) -> bool:
+    def has_free_slot(self) -> bool:
         # With none queued, a job that brings the task goes to the worker that just asked for it.
         return not self._limit or len(self._running) < self._limit
 
@@ -124,11 +124,13 @@ class Dispatcher:
     def size(self) -> int:
         return self._channel.size()
 
-    def room(self) -> int:
+    def free_slots(self) -> int:
         """Return how many more points a stream should send."""
-        if self._error is not None or self._suspects or self._on_trial:
+        if self._error is not None or self._suspects or self._retrying_alone:
             return 0
         return max(0, self.size() + self._channel.backlog - len(self._sent) - len(self._waiting))
+
+    room = free_slots
 
     def submit(self, ticket: Any, method: str, x: Floats) -> None:
         def deliver(_: int, result: Any) -> None:
@@ -151,7 +153,7 @@ class Dispatcher:
         self._waiting: deque[tuple[_Order, deque[int]]] = deque()
         self._sent: dict[Hashable, tuple[_Order, list[int]]] = {}
         self._suspects: deque[tuple[_Order, list[int]]] = deque()  # in a worker when it died
-        self._on_trial = False  # a suspect is running with nothing beside it
+        self._retrying_alone = False  # a suspect, with nothing beside it
         self._error: BaseException | None = None
 
     def _queue(self, order: _Order, rows: deque[int]) -> None:
@@ -166,17 +168,18 @@ class Dispatcher:
 
     def _deal(self) -> None:
         channel = self._channel
-        while self._error is None and not self._on_trial and channel.has_room():
+        while self._error is None and not self._retrying_alone and channel.has_free_slot():
             if self._waiting:
                 order, rows = self._waiting[0]
                 chunk = [rows.popleft() for _ in range(self._chunk_size(order, len(rows)))]
                 if not rows:
                     self._waiting.popleft()
             elif self._suspects and (channel.isolated or not self._sent):
-                (order, chunk), self._on_trial = self._suspects.popleft(), not channel.isolated
+                order, chunk = self._suspects.popleft()
+                self._retrying_alone = not channel.isolated
             else:
                 return
-            job = order.method, order.rows[chunk], _PATIENCE * self._longest_chunk
+            job = order.method, order.rows[chunk], _OVERRUN * self._longest_chunk
             self._sent[channel.submit(job)] = order, chunk
 
     def _chunk_size(self, order: _Order, left: int) -> int:
@@ -187,7 +190,7 @@ class Dispatcher:
         return int(max(1, min(size, order.largest_chunk, left)))
 
     def _take(self, order: _Order, chunk: list[int], reply: Reply) -> None:
-        alone, self._on_trial = self._on_trial or self._channel.isolated, False
+        alone, self._retrying_alone = self._retrying_alone or self._channel.isolated, False
         # Blame a point for a worker's death only if no other can have caused it.
         if "lost" in reply and self._task.forgiving and not (alone and len(chunk) == 1):
             self._suspects.extend((order, [row]) for row in chunk)

@@ -9,7 +9,7 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import TYPE_CHECKING, Any
 
 from ._dispatch import FutureChannel
-from ._shipping import Courier, Shipment
+from ._payload import JobFunction, Payload
 
 if TYPE_CHECKING:
     from ._remote import Job, Reply
@@ -20,28 +20,28 @@ _CHECK_EVERY = 0.2  # seconds
 class ExecutorChannel(FutureChannel):
     """Anything with the ``submit`` of ``concurrent.futures``."""
 
-    def __init__(self, shipment: Shipment, executor: Any, limit: int | None) -> None:
+    def __init__(self, payload: Payload, executor: Any, limit: int | None) -> None:
         super().__init__(limit)
-        self._executor, self._shipment = executor, shipment
+        self._executor, self._payload = executor, payload
         self._requests = 0
         self._by_value: set[Hashable] = set()
 
     def submit(self, job: Job) -> Hashable:
-        by_value, enclose = self._shipment.by_value, self._requests > 0
+        by_value, enclose = self._payload.by_value, self._requests > 0
         self._requests -= enclose
-        future = self._track(self._start(Courier(self._shipment, enclose), job))
+        future = self._track(self._start(JobFunction(self._payload, enclose), job))
         if by_value:
             self._by_value.add(future)
         return future
 
-    def _start(self, courier: Courier, job: Job) -> Any:
-        return self._executor.submit(courier, job)
+    def _start(self, function: JobFunction, job: Job) -> Any:
+        return self._executor.submit(function, job)
 
     def _reply(self, future: Any) -> Reply:
         reply, by_value = super()._reply(future), future in self._by_value
         self._by_value.discard(future)
         if reply.get("needs_task"):
-            self._shipment.answer_request(reply, by_value)
+            self._payload.answer_request(reply, by_value)
             self._requests += 1
         return reply
 
@@ -49,8 +49,8 @@ class ExecutorChannel(FutureChannel):
 class PoolChannel(ExecutorChannel):
     """A ``multiprocessing.Pool``, which by itself would wait for a dead worker for ever."""
 
-    def __init__(self, shipment: Shipment, pool: Any) -> None:
-        super().__init__(shipment, pool, len(pool._pool))
+    def __init__(self, payload: Payload, pool: Any) -> None:
+        super().__init__(payload, pool, len(pool._pool))
         self._processes, self._checked_at = set(pool._pool), time.monotonic()
         self._recycles = pool._maxtasksperchild is not None
 
@@ -66,8 +66,8 @@ class PoolChannel(ExecutorChannel):
                     raise BrokenProcessPool(f"a worker died with exit code {process.exitcode}")
         return super().collect(timeout)
 
-    def _start(self, courier: Courier, job: Job) -> Any:
+    def _start(self, function: JobFunction, job: Job) -> Any:
         future: Future[Reply] = Future()
         future.set_running_or_notify_cancel()  # the job cannot be taken back
-        self._executor.apply_async(courier, (job,), {}, future.set_result, future.set_exception)
+        self._executor.apply_async(function, (job,), {}, future.set_result, future.set_exception)
         return future

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,21 @@ from skde.numerics import Floats
 from skde.solver.evaluation._task import Task, scalar
 
 from ._dispatch import read_reply
+from ._payload import Payload
 from ._pickles import unpack
-from ._shipping import Arrival, Shipment
 
 
 class MapLike:
     """Maps over the missing points, and again over those whose worker lacked the task."""
 
     def __init__(self, task: Task, map_like: Callable[..., Any], timeout: float | None) -> None:
-        self._task, self._map, self._shipment = task, map_like, Shipment(task, timeout)
+        self._task, self._map, self._payload = task, map_like, Payload(task, timeout)
 
     def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
         enclose = False
         while missing := [row for row, result in enumerate(results) if result is None]:
-            by_value = self._shipment.by_value
-            answers = self._map(_PointCourier(self._shipment, method, enclose), list(rows[missing]))
+            by_value = self._payload.by_value
+            answers = self._map(_PointFunction(self._payload, method, enclose), list(rows[missing]))
             lazy = isinstance(answers, Iterator)
             count, error = 0, None
             for count, answer in enumerate(answers if isinstance(answers, Iterable) else (), 1):
@@ -52,9 +53,9 @@ class MapLike:
             reply = unpack(packed)
         else:  # a map may have converted it
             result = np.asarray(answer, float) if np.ndim(answer) == 1 else scalar(answer)
-            reply = {"results": [result], "forgiven": self._shipment.task.first_error}
+            reply = {"results": [result], "forgiven": self._payload.task.first_error}
         if reply.get("needs_task"):
-            self._shipment.answer_request(reply, by_value)
+            self._payload.answer_request(reply, by_value)
         results, error = read_reply(self._task, method, reply)
         return next(iter(results), None), error
 
@@ -68,32 +69,27 @@ def _refuse(count: int, rows: list[int], results: list[Any]) -> None:
     )
 
 
-class _PointCourier:
+class _PointFunction:
     """The function to map. It is the task's own method until it is pickled."""
 
-    def __init__(self, shipment: Shipment, method: str, enclose: bool) -> None:
-        self._shipment, self._method, self._enclose = shipment, method, enclose
+    def __init__(self, payload: Payload, method: str, enclose: bool) -> None:
+        self._payload, self._method, self._enclose = payload, method, enclose
 
     def __call__(self, x: Floats) -> Any:
         try:
-            return getattr(self._shipment.task, self._method)(x)
+            return getattr(self._payload.task, self._method)(x)
         except StopIteration as error:  # it would end a map silently
             return {"error": error}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _PointArrival, (Arrival(*self._shipment.label(self._enclose)), self._method)
+        return partial, (_run_point, self._payload.for_worker(self._enclose), self._method)
 
 
-class _PointArrival:
-    """Returns the plain result where it can, for maps that look at it, and otherwise the reply."""
-
-    def __init__(self, arrival: Arrival, method: str) -> None:
-        self._arrival, self._method = arrival, method
-
-    def __call__(self, x: Floats) -> Any:
-        reply = self._arrival((self._method, x[None], math.inf))
-        if not reply.get("results"):
-            return reply
-        result = reply["results"][0]
-        failed = not np.size(result) or np.isnan(result).any()
-        return reply if failed and reply["forgiven"] else result
+def _run_point(run_job: Callable[..., Any], method: str, x: Floats) -> Any:
+    """Return the plain result if possible, for maps that look at it, and otherwise the reply."""
+    reply = run_job((method, x[None], math.inf))
+    if not reply.get("results"):
+        return reply
+    result = reply["results"][0]
+    failed = not np.size(result) or np.isnan(result).any()
+    return reply if failed and reply["forgiven"] else result

@@ -29,7 +29,7 @@ class WorkerTraceback(Exception):
     """Shows, as the cause of an exception, where in a worker that was raised."""
 
 
-class OnArrival:
+class CallOnLoad:
     """Unpickles as ``function(*args)``."""
 
     def __init__(self, function: Any, *args: Any) -> None:
@@ -42,7 +42,7 @@ class OnArrival:
 def dumps(value: Any) -> bytes:
     """Pickle lambdas, closures and the main script's functions too.
 
-    If these use a global that cannot travel, and importing the script is safe, refer to the script.
+    If they use a global that cannot be pickled, refer to the script, if importing that is safe.
     """
     try:
         return _Pickler().dumps(value)
@@ -64,7 +64,7 @@ def needs_script(payload: bytes) -> bool:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Sends by name the functions and classes in `script`, and its globals that cannot travel."""
+    """Refers by name to the functions and classes in `script`, and to its unpicklable globals."""
 
     def __init__(self, script: dict[str, Any] | None = None) -> None:
         self._file = io.BytesIO()
@@ -77,7 +77,7 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         name = self._names.get(id(value))
-        if name is not None and (_is_defined_in_script(value, name) or not _travels(value)):
+        if name is not None and (_is_defined_in_script(value, name) or not can_pickle(value)):
             return from_script, (_SCRIPT, name)
         if isinstance(value, ctypes.CDLL):  # it would pickle, with an address of this process
             raise TypeError("cannot pickle a ctypes library")
@@ -89,7 +89,7 @@ def _is_defined_in_script(value: Any, name: str) -> bool:
     return origin == ("__main__", name)
 
 
-def _travels(value: Any) -> bool:
+def can_pickle(value: Any) -> bool:
     with suppress(Exception):
         return bool(_Pickler().dumps(value))
     return False

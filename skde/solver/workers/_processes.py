@@ -8,24 +8,24 @@ from __future__ import annotations
 
 import math
 import multiprocessing
+import os
 import pickle
 import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from joblib.externals.loky.backend import get_context
-from joblib.externals.loky.backend.utils import kill_process_tree
-
 from ._dispatch import FutureChannel
-from ._pickles import OnArrival, dumps, needs_script
-from ._remote import descendants, kill_all, overdue, serve
+from ._pickles import CallOnLoad, dumps, needs_script
+from ._remote import Runner, descendants, kill_all, overdue, serve
 
 if TYPE_CHECKING:
     from ._remote import Job, Reply
@@ -42,7 +42,7 @@ class Children:
     payload: bytes
     timeout: float | None
     environment: dict[str, str] = field(default_factory=dict)
-    fork: bool = False
+    may_fork: bool = False
     _idle: list[_Child] = field(default_factory=list)
     _busy: set[_Child] = field(default_factory=set)
     _lock: threading.Lock = field(default_factory=threading.Lock)
@@ -91,25 +91,30 @@ class Children:
                 child.end()
 
 
+def open_runner(payload: bytes, timeout: float | None) -> Runner | Children:
+    """Hold a task in a user's worker. That must not be killed, so a child runs timed jobs."""
+    return Runner(payload) if timeout is None else Children(payload, timeout, may_fork=True)
+
+
 class Processes(FutureChannel):
-    """`count` processes, each of which starts with its first job. `cargo` pickles as the task."""
+    """`count` processes, each started by its first job. `task` need only unpickle as one."""
 
     chunk_seconds = 0.005
 
     def __init__(
-        self, cargo: Any, timeout: float | None, count: int, environment: dict[str, str]
+        self, task: Any, timeout: float | None, count: int, environment: dict[str, str]
     ) -> None:
         super().__init__(count)
-        self._cargo, self._children = cargo, Children(b"", timeout, environment)
+        self._task, self._children = task, Children(b"", timeout, environment)
         self._threads = ThreadPoolExecutor(sys.maxsize, "skde-worker")  # it reuses idle ones
 
     def submit(self, job: Job) -> Hashable:
         children = self._children
-        children.payload = children.payload or dumps(self._cargo)
+        children.payload = children.payload or dumps((self._task, None))
         return self._track(self._threads.submit(children.run, job, children.take()))
 
     def abandon(self) -> None:
-        self._running.clear()  # not cancelled: each thread still has to bury its process
+        self._running.clear()  # not cancelled: each thread still has to wait for its process
         self._children.abandon()
 
     def close(self) -> None:
@@ -118,19 +123,21 @@ class Processes(FutureChannel):
 
 
 class _Child:
-    def __init__(self, family: Children) -> None:
+    def __init__(self, children: Children) -> None:
         self._loaded = False
         self.connection, far_end = multiprocessing.Pipe()
         watched, self._lifeline = multiprocessing.Pipe(duplex=False)
-        if family.fork:
+        if children.may_fork and _can_fork():
             ends = far_end, watched, self._lifeline
             self.process: Any = multiprocessing.get_context("fork").Process(target=serve, args=ends)
         else:
+            from joblib.externals.loky.backend import get_context  # slow to import
+
             self.process = get_context("loky").Process(
-                target=OnArrival(pickle.loads, dumps(serve)),  # loky may have another cloudpickle
+                target=CallOnLoad(pickle.loads, dumps(serve)),  # loky may have another cloudpickle
                 args=(far_end, watched),
-                env=family.environment,
-                init_main_module=needs_script(family.payload),
+                env=children.environment,
+                init_main_module=needs_script(children.payload),
             )
         self.process.daemon = True  # or a worker of the user's would wait for it when it exits
         parent = multiprocessing.current_process()
@@ -164,6 +171,8 @@ class _Child:
         if sys.platform != "win32":
             kill_all([self.process.pid, *descendants(str(self.process.pid))])
         elif self.process.is_alive():
+            from joblib.externals.loky.backend.utils import kill_process_tree
+
             kill_process_tree(self.process)
 
     def end(self) -> None:
@@ -181,6 +190,24 @@ class _Child:
                 return {"lost": overdue(timeout), "seconds": timeout}
         reply: Reply = self.connection.recv()
         return reply
+
+
+def _can_fork() -> bool:
+    """A fork keeps what an initializer has set up, but would hang on a library's missing threads.
+
+    OpenBLAS ends its threads before a fork, so they are counted after a trial one. jemalloc starts
+    its own again in the child.
+    """
+    if sys.platform != "linux" or threading.active_count() > 1:
+        return False
+    with warnings.catch_warnings(action="ignore"):  # of forking with threads
+        if not (pid := os.fork()):
+            os._exit(0)
+    os.waitpid(pid, 0)
+    with suppress(OSError):
+        names = [file.read_text() for file in Path("/proc/self/task").glob("*/comm")]
+        return sum("jemalloc" not in name for name in names) == 1
+    return False
 
 
 def _ending(exit_code: int) -> str:

@@ -1,4 +1,4 @@
-"""What runs in a worker. Like `Task`, it travels by value and so imports nothing of skde."""
+"""What runs in a worker. Like `Task`, it is pickled by value and so imports nothing of skde."""
 
 from __future__ import annotations
 
@@ -36,14 +36,40 @@ class Reply(TypedDict, total=False):
     needs_task: bool
 
 
+class Runner:
+    """Holds a task in a worker of any kind. `payload` pickles the task and an initializer."""
+
+    def __init__(self, payload: bytes) -> None:
+        self._payload, self._lock = payload, threading.Lock()
+        self._task: Any = None
+
+    def load(self, initialize: bool = False) -> Reply:
+        """Unpickle the task, if that is still to do. The reply is empty unless it fails."""
+        with self._lock:
+            try:
+                if self._task is None:
+                    (self._task, initializer), self._payload = pickle.loads(self._payload), b""
+                    if initialize and initializer is not None:
+                        initializer()
+            except Exception as error:
+                return pack({"needs_task": True, "error": error})
+        return {}
+
+    def run(self, job: Job) -> Reply:
+        return self.load() or pack(run_job(self._task, job))
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
 def run_job(task: Task, job: Job) -> Reply:
-    method, rows, patience = job
+    method, rows, most_seconds = job
     call, start = getattr(task, method), time.perf_counter()
     reply: Reply = {"results": []}
     try:
         for x in rows.copy():  # they may have arrived read-only
             reply["results"].append(call(x))
-            if time.perf_counter() - start > patience:
+            if time.perf_counter() - start > most_seconds:
                 break
     except BaseException as error:
         reply["error"] = error
@@ -125,16 +151,10 @@ def serve(
     with suppress(Exception):  # there may be no stderr
         faulthandler.enable()
     with suppress(EOFError, ConnectionError):
-        payload = connection.recv_bytes()
-        try:
-            task = pickle.loads(payload)
-        except Exception as error:
-            connection.send(pack({"needs_task": True, "error": error}))
-            return
-        del payload
-        connection.send({})
-        while job := connection.recv():
-            reply = pack(run_job(task, job))
+        runner = Runner(connection.recv_bytes())
+        connection.send(refusal := runner.load(initialize=forked_end is None))
+        while not refusal and (job := connection.recv()):
+            reply = runner.run(job)
             with suppress(Exception):  # the process may be killed with what it has printed
                 sys.stdout.flush()
             connection.send(reply)

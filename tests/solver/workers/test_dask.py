@@ -239,3 +239,18 @@ def test_a_cluster_that_loses_all_its_workers_does_not_hang_the_run(options):
     ):
         solve(bowl, workers=client, callback=lose_the_workers, **options)
     assert caught.value.skde_result.nfev >= 24
+
+
+def test_the_wait_for_a_worker_starts_with_a_job_and_not_with_a_long_callback():
+    def scale_down_and_up(intermediate_result):
+        if intermediate_result.nit == 1:
+            client.cluster.scale(0)
+            wait_until(lambda: not client.nthreads())
+            time.sleep(3.2)
+            threading.Timer(0.3, client.cluster.scale, [1]).start()
+
+    with (
+        start_cluster(n_workers=1, processes=False) as client,
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "3s"}),
+    ):
+        assert solve(bowl, workers=client, callback=scale_down_and_up, **BRIEF).nit == 3

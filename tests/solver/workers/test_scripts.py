@@ -153,3 +153,41 @@ def test_a_guarded_script_on_a_terminal_runs_with_globals_that_cannot_be_pickled
         command = [sys.executable, "script.py"]
         done = subprocess.run(command, cwd=tmp_path, start_new_session=True, timeout=120, **ends)
     assert (done.returncode, done.stderr) == (7, b"")
+
+
+@posix_only
+@pytest.mark.parametrize("threads", [True, False])
+def test_a_timed_point_sees_an_initializers_data_and_native_threads(threads, tmp_path):
+    """Without such threads the child is forked, so the initializer may hold what no pickle can."""
+    source = f"""
+        import _thread, multiprocessing, os, queue
+        os.environ["OPENBLAS_NUM_THREADS"] = "2"  # its threads are no obstacle
+        import skde
+
+        centre = requests = None
+
+        def answer():
+            while True:
+                requests.get().put(centre)
+
+        def set_up(shared):
+            global centre, requests
+            centre = getattr(shared, "value", shared)
+            if {threads}:
+                requests = queue.SimpleQueue()
+                _thread.start_new_thread(answer, ())  # as a compiled library would
+
+        def objective(x):
+            if requests is None:
+                return centre
+            requests.put(reply := queue.SimpleQueue())
+            return reply.get()
+
+        if __name__ == "__main__":
+            spawn = multiprocessing.get_context("spawn")
+            with spawn.Pool(1, set_up, [2 if {threads} else spawn.Value("i", 2)]) as pool:
+                options = dict(workers=pool, timeout=20, maxfev=3)
+                print(skde.differential_evolution(objective, [(0, 1)], **options).fun)
+    """
+    with script(tmp_path, source) as process:
+        assert process.communicate(timeout=120) == ("2.0\n", "")

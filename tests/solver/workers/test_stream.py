@@ -48,14 +48,14 @@ def zero_waits_for(gate):
 def test_a_slow_point_holds_up_neither_the_stream_nor_a_batch(workers, tmp_path):
     with stream(workers, zero_waits_for(tmp_path / "gate")) as opened:
         try:
-            assert (opened.size(), opened.room()) == (2, 2)
+            assert (opened.size(), opened.free_slots()) == (2, 2)
             submit(opened, 0, 1, 2)
-            assert opened.room() == 0
+            assert opened.free_slots() == 0
             batch = [None, 7.0, None]
             opened.fill("objective", np.array([[3.0], [4], [5]]), batch, lambda: None)
             assert batch == [30, 7, 50]
             assert collect(opened, 2) == {1: 10, 2: 20}
-            assert opened.room() == 1
+            assert opened.free_slots() == 1
         finally:
             (tmp_path / "gate").touch()
         assert collect(opened, 1) == {0: 0}
@@ -69,7 +69,7 @@ def test_abandoned_points_never_come_back(workers, tmp_path):
         (tmp_path / "gate").touch()
         submit(opened, 3, 4)
         assert collect(opened, 2) == {3: 30, 4: 40}
-        assert (opened.collect(), opened.room()) == ([], 2)
+        assert (opened.collect(), opened.free_slots()) == ([], 2)
 
 
 @streaming
@@ -91,7 +91,7 @@ def test_a_result_that_comes_with_an_error_is_returned_before_that_is_raised():
 
     with stream(Immediate(), lambda x: 1 / float(x[0])) as opened:
         submit(opened, 0, 2)
-        assert (opened.collect(), opened.room()) == ([(2, 0.5)], 0)
+        assert (opened.collect(), opened.free_slots()) == ([(2, 0.5)], 0)
         with pytest.raises(ZeroDivisionError):
             opened.collect()
 
@@ -100,4 +100,4 @@ def test_a_point_that_kills_its_worker_fails_alone():
     with stream(2, lambda x: x[0] or os._exit(1), forgiving=True) as opened:
         submit(opened, 0, 1, 2, 3)
         np.testing.assert_equal(collect(opened, 4), {0: np.nan, 1: 1, 2: 2, 3: 3})
-        assert opened.room() == 2
+        assert opened.free_slots() == 2

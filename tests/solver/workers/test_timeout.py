@@ -1,13 +1,18 @@
 """A point that takes longer than ``timeout`` fails, and the run goes on."""
 
+import os
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import numpy as np
 import pytest
 from support.longruns import assert_same, is_running, marked_pids, portable_bowl, solve, wait_until
+
+import skde
 
 bowl = portable_bowl()
 BRIEF = {"x0": [4, 4, 4], "maxiter": 1, "polish": False}
@@ -92,3 +97,20 @@ def test_a_generous_timeout_changes_nothing(path):
 def test_a_bad_timeout_is_named(bad):
     with pytest.raises((TypeError, ValueError), match="timeout"):
         solve(timeout=bad)
+
+
+@pytest.mark.parametrize("jobs", [{"backend": "loky"}, {"backend": "threading"}], ids=str)
+def test_workers_inside_a_joblib_worker_are_processes_that_can_be_killed(jobs):
+    def nested():
+        found = skde.differential_evolution(
+            lambda x: os.getpid(), [(0, 1)], workers=2, timeout=60, maxfev=4
+        )
+        return found.fun != os.getpid()
+
+    assert joblib.Parallel(2, **jobs)([joblib.delayed(nested)()]) == [True]
+
+
+def test_what_cannot_be_pickled_runs_in_threads_inside_a_joblib_worker():
+    lock = threading.Lock()
+    nested = joblib.delayed(solve)(lambda x: lock.locked() + bowl(x), workers=2, maxfev=4)
+    assert joblib.Parallel(2, backend="threading")([nested])[0].nfev == 4
