@@ -36,8 +36,9 @@ def test_a_private_import_is_recognized(line, private):
     assert is_private_to_others(ast.parse(line).body[0]) == private
 
 
-def test_built_in_strategies_import_only_what_a_users_strategy_may():
-    imports = nodes("strategies", (ast.Import, ast.ImportFrom))
+@pytest.mark.parametrize("folder", ["papers", "baselines"])
+def test_published_strategies_import_only_what_a_users_strategy_may(folder):
+    imports = nodes(f"strategies/{folder}", (ast.Import, ast.ImportFrom))
     assert [(file, node.lineno) for file, node in imports if is_private_to_others(node)] == []
 
 
@@ -51,6 +52,12 @@ def test_a_face_writes_no_field_of_the_engine(face):
     ]
     # In that folder a `search` is scikit-learn's estimator.
     assert [(file, name) for file, name in written if "sklearn" not in file.parts] == []
+
+
+def test_only_the_search_makes_a_run_or_tickets():
+    calls = [(f, ast.unparse(node.func).split(".")[-1]) for f, node in nodes("", ast.Call)]
+    makers = {file.parts[0] for file, name in calls if name in ("Run", "Tickets", "Schedule")}
+    assert makers == {"engine"}
 
 
 def test_no_class_name_stands_for_two_things():

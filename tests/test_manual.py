@@ -16,7 +16,7 @@ import skde
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FENCED = re.compile(r"^```([^\n]*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def public_modules():
@@ -105,8 +105,9 @@ def test_a_made_up_docstring_does_not_count():
 
 
 def test_every_public_name_is_in_the_reference():
-    code = re.findall(r"`([^`]+)`", prose_of(ROOT / "docs/api.md"))
-    words = set(re.findall(r"\w+", " ".join(code)))
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    code = re.findall(r"`([^`]+)`", prose_of(ROOT / "docs/toolkit.md"))
+    words = {*listed, *re.findall(r"\w+", " ".join(code))}
     assert [name for name in PUBLIC if name.rpartition(".")[2] not in words] == []
 
 

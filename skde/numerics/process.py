@@ -1,7 +1,23 @@
 """A small Gaussian process over ordered and unordered variables.
 
-It has a Matern 3/2 kernel with a length scale for each variable. Ordered variables differ by their
-distance, and the others by whether they are equal.
+Each variable has a weight, which is 1 / length scale ** 2. Ordered variables are multiplied by its
+root, and unordered ones are one-hot coded and multiplied likewise. On those features z the kernel
+is a sum of four terms, each with its own variance:
+
+- Matern 5/2 in ``|z - z'|``, for local detail;
+- ``1 + z.z'``, for a slope, and an additive effect of each option;
+- ``z**2 . z'**2``, for a curvature along each variable;
+- ``(z.z')**2``, for interactions.
+
+The last three amount to a quadratic trend, which carries what has been learned far from the data.
+The weights, the variances and the noise maximize the marginal likelihood times a log-normal prior
+[1]. The values may be given under several monotone warps, and the likelihood, with the Jacobian of
+each warp, then chooses among those too [2].
+
+References
+----------
+.. [1] Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, chapters 2, 4 and 5.
+.. [2] Snelson, Rasmussen and Ghahramani (2003), Warped Gaussian Processes, NIPS 16.
 """
 
 from __future__ import annotations
@@ -17,12 +33,15 @@ from ._types import Floats, Mask
 __all__ = ["GaussianProcess", "Observations"]
 
 # Normal priors on the logarithms of the hyperparameters, as (mean, standard deviation).
-_ORDERED_PRIOR = (1.0, 1.0)  # of 1 / length scale ** 2 times the number of variables / 5
+_ORDERED_PRIOR = (1.0, 1.0)  # of a weight times the number of variables / 5
 _UNORDERED_PRIOR = (-1.2, 1.0)
-_SIGNAL_PRIOR = (0.0, 1.0)
-_NOISE_PRIOR = (-5.0, 2.0)
-_NOISE_FLOOR = 1e-5  # keeps the covariance well conditioned, even with repeated points
-_FIT_EVALUATIONS = 12
+_MATERN_PRIOR = (0.0, 1.5)
+_NOISE_PRIOR = (-6.0, 2.5)
+_TREND_PRIORS = ((-2.0, 1.5), (-3.0, 2.0), (-4.0, 2.0))
+_QUADRATIC_START = (-14.0, -18.0, -1.0, -1.0, -1.0)
+_FREEDOM = 5  # the variances have Student's t for a prior, so that a term can vanish
+_NOISE_FLOOR = 1e-8  # keeps the covariance well conditioned, even with repeated points
+_FIT_EVALUATIONS = 16
 
 
 @dataclass(frozen=True)
@@ -33,38 +52,48 @@ class Observations:
     ----------
     points : ndarray of shape (count, dimension)
         Near the origin, and with a range of about 1 in each ordered variable.
-    values : ndarray of shape (count,)
-        With a deviation of about 1. Far from all points, the process expects 0.
+    values : ndarray of shape (count,) or (count, warps)
+        With a mean of about 0 and a deviation of about 1.
     doubt : ndarray of shape (count,)
-        A variance to add to the noise of each value.
+        The observation variance of each value, on top of the fitted noise.
     ordered : ndarray of bool
         Which variables have distances.
+    log_jacobians : ndarray of shape (warps,), optional
+        For each warp, the sum of the logarithms of its slopes at the values.
     """
 
     points: Floats
     values: Floats
     doubt: Floats
     ordered: Mask
+    log_jacobians: Floats | float = 0.0
 
     def fit(self) -> Floats:
-        """Return the most probable logarithms of the weights, the signal and the noise variance."""
+        """Return the most probable logarithms of the weights and the variances."""
         priors = [_ORDERED_PRIOR if ordered else _UNORDERED_PRIOR for ordered in self.ordered]
-        centre, spread = np.array([*priors, _SIGNAL_PRIOR, _NOISE_PRIOR]).T
-        centre[:-2] -= np.log(len(priors) / 5)  # distances should not grow with the dimension
+        mean, deviation = np.array([*priors, _MATERN_PRIOR, _NOISE_PRIOR, *_TREND_PRIORS]).T
+        mean[: len(priors)] -= np.log(len(priors) / 5)  # distances should not grow with dimension
+        features = _Features(self)
+        freedom = np.r_[np.full(len(priors), 1000), np.full(5, _FREEDOM)]
 
-        def objective(deviations: Floats) -> tuple[float, Floats]:
-            misfit, slope = GaussianProcess(self, centre + spread * deviations)._misfit()
-            return misfit + float(deviations @ deviations) / 2, spread * slope + deviations
+        def objective(scores: Floats) -> tuple[float, Floats]:
+            posterior = _Posterior(self, features, mean + deviation * scores)
+            penalty = (freedom + 1) / 2 * np.log1p(scores**2 / freedom)
+            slope = (freedom + 1) * scores / (freedom + scores**2)
+            return posterior.misfit + penalty.sum(), deviation * posterior.gradient() + slope
 
+        # An exact quadratic is a mode of its own, which no descent from the prior's mean reaches.
+        starts = np.zeros((2, len(mean)))
+        starts[1, len(priors) :] = (_QUADRATIC_START - mean[-5:]) / deviation[-5:]
         fit = minimize(
             objective,
-            np.zeros(len(centre)),
+            min(starts, key=lambda start: objective(start)[0]),
             jac=True,
             method="L-BFGS-B",
-            bounds=[(-5, 5)] * len(centre),
+            bounds=[(-10, 4)] * len(mean),
             options={"maxfun": _FIT_EVALUATIONS, "ftol": 1e-3},
         )
-        return centre + spread * fit.x
+        return mean + deviation * fit.x
 
 
 class GaussianProcess:
@@ -75,78 +104,134 @@ class GaussianProcess:
     seen : Observations
         The data.
     hyperparameters : ndarray
-        From `Observations.fit`, on these data or like ones.
+        From `Observations.fit`, on these data or like ones: the logarithms of the weights, and of
+        the variances of the Matern term, the noise and, optionally, the three terms of the trend.
 
     Attributes
     ----------
     noise : float
         The variance of the values' errors.
+    warp : int
+        The likeliest column of the values. Predictions are on its scale.
     """
 
     def __init__(self, seen: Observations, hyperparameters: Floats) -> None:
-        self._seen, self._points = seen, seen.points
-        self._weights = 3 * np.exp(hyperparameters[:-2])
-        self._signal, self.noise = np.exp(hyperparameters[-2:])
-        self._distance = self._distances(seen.points, seen.points)
-        self._decay = np.exp(-self._distance)
-        self._gram = self._signal * (1 + self._distance) * self._decay
-        self._whitener = _whitener(self._gram, self.noise + seen.doubt)
-        self._white_values = self._whitener @ seen.values
+        self._count, self._hyperparameters = len(seen.points), hyperparameters
+        self._posterior = _Posterior(seen, _Features(seen), hyperparameters)
+        self.noise, self.warp = self._posterior.noise, self._posterior.warp
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the standard deviation of the value at each point, without noise."""
-        white = self._kernel(points, self._points) @ self._whitener.T
-        variance = self._signal - np.einsum("ij,ij->i", white, white)
-        return white @ self._white_values, np.sqrt(np.maximum(variance, 0))
+        return self._posterior.predict(points)
 
     def expect(self, points: Floats) -> None:
         """Assume that points will turn out as predicted, so that their neighbours are known too."""
-        white = self._kernel(points, self._points) @ self._whitener.T
-        corner = _whitener(self._kernel(points, points) - white @ white.T, np.zeros(len(points)))
-        blank = np.zeros(white.T.shape)
-        below = -corner @ white @ self._whitener
-        self._whitener = np.block([[self._whitener, blank], [below, corner]])
-        self._white_values = np.concatenate([self._white_values, np.zeros(len(points))])
-        self._points = np.concatenate([self._points, points])
+        old = self._posterior.seen
+        seen = Observations(
+            np.concatenate([old.points, points]),
+            np.concatenate([self._posterior.values, self.predict(points)[0]]),
+            np.concatenate([old.doubt, np.full(len(points), -self.noise)]),
+            old.ordered,
+        )
+        self._posterior = _Posterior(seen, _Features(seen), self._hyperparameters)
 
     def denoised(self) -> tuple[Floats, Floats]:
         """Return the mean at each observed point: given all values, and given all but its own."""
-        seen, count = self._seen, len(self._seen.values)
-        whitener = self._whitener[:count, :count]
-        alpha = self._white_values[:count] @ whitener
+        posterior, own = self._posterior, slice(self._count)
+        whitener = posterior.whitener[own, own]
+        values, alpha = posterior.values[own], posterior.white_values[own] @ whitener
         precision = np.einsum("ij,ij->j", whitener, whitener)
-        return seen.values - (self.noise + seen.doubt) * alpha, seen.values - alpha / precision
-
-    def _kernel(self, first: Floats, second: Floats) -> Floats:
-        distance = self._distances(first, second)
-        return self._signal * (1 + distance) * np.exp(-distance)
-
-    def _distances(self, first: Floats, second: Floats) -> Floats:
-        ordered = self._seen.ordered
-        scale = np.sqrt(self._weights * ordered)
-        a, b = first * scale, second * scale
-        squares = (-2 * a) @ b.T
-        squares += np.einsum("ij,ij->i", a, a)[:, None]
-        squares += np.einsum("ij,ij->i", b, b)
-        for column in np.flatnonzero(~ordered):
-            squares += self._weights[column] * (first[:, column, None] != second[:, column])
-        return np.sqrt(np.abs(squares, out=squares), out=squares)
-
-    def _misfit(self) -> tuple[float, Floats]:
-        """Return the negative log marginal likelihood, and its gradient in the hyperparameters."""
-        points, whitener = self._points, self._whitener
-        alpha = self._white_values @ whitener
-        misfit = self._white_values @ self._white_values / 2 - np.log(whitener.diagonal()).sum()
-        pull = (whitener.T @ whitener - np.outer(alpha, alpha)) / 2
-        by_square = pull * self._decay * (-self._signal / 2)
-        by_weight = 2 * (by_square.sum(axis=0) @ points**2 - (by_square @ points * points).sum(0))
-        for column in np.flatnonzero(~self._seen.ordered):
-            by_weight[column] = np.vdot(by_square, points[:, column, None] != points[:, column])
-        slopes = [np.vdot(pull, self._gram), self.noise * pull.trace()]
-        return misfit, np.concatenate([self._weights * by_weight, slopes])
+        return values - (self.noise + posterior.seen.doubt[own]) * alpha, values - alpha / precision
 
 
-def _whitener(kernel: Floats, noise: Floats) -> Floats:
-    """Return the inverse of the Cholesky factor of the covariance."""
-    factor, _ = lapack.dpotrf(kernel + np.diag(noise + _NOISE_FLOOR), lower=True)
-    return lapack.dtrtri(factor, lower=True)[0]
+class _Features:
+    """The ordered variables, followed by a column for each option that has been observed."""
+
+    def __init__(self, seen: Observations) -> None:
+        self.ordered = np.flatnonzero(seen.ordered)
+        pairs = [
+            (c, o) for c in np.flatnonzero(~seen.ordered) for o in np.unique(seen.points[:, c])
+        ]
+        self._columns = np.array([column for column, _ in pairs], np.intp)
+        self._options = np.array([option for _, option in pairs])
+        self.variables = np.concatenate([self.ordered, self._columns])
+        self.observed = self.of(seen.points)
+
+    def of(self, points: Floats) -> Floats:
+        if not len(self._columns):
+            return points
+        one_hot = points[:, self._columns] == self._options
+        return np.hstack([points[:, self.ordered], one_hot * 0.5**0.5])  # options lie 1 apart
+
+
+class _Posterior:
+    """The algebra for one set of hyperparameters. `misfit` is minus the log marginal likelihood."""
+
+    def __init__(self, seen: Observations, features: _Features, hyperparameters: Floats) -> None:
+        self.seen, self._features = seen, features
+        weights, variances = np.split(np.exp(hyperparameters), [len(seen.ordered)])
+        self._matern, self.noise, *trend = variances
+        self._slope, self._curvature, self._interaction = trend or (0, 0, 0)
+        self._scale = np.sqrt(weights[features.variables])
+        self._option_norm = weights[~seen.ordered].sum() / 2  # alike for seen and unseen options
+        self._z, self._squares, self._norms = scaled = self._scaled(features.observed)
+        self._terms = terms = self._kernel_terms(*scaled)
+        covariance = self._kernel(terms)
+        floor = _NOISE_FLOOR + 1e-12 * covariance.diagonal()
+        covariance.flat[:: len(covariance) + 1] += self.noise + seen.doubt + floor
+        factor, _ = lapack.dpotrf(covariance, lower=True)
+        self.whitener = lapack.dtrtri(factor, lower=True)[0]  # the inverse Cholesky factor
+
+        values = seen.values.reshape(len(covariance), -1)
+        white = self.whitener @ values
+        misfits = np.einsum("ij,ij->j", white, white) / 2 - seen.log_jacobians
+        self.warp = int(misfits.argmin())
+        self.values, self.white_values = values[:, self.warp], white[:, self.warp]
+        self.misfit = float(misfits[self.warp] + np.log(factor.diagonal()).sum())
+
+    def predict(self, points: Floats) -> tuple[Floats, Floats]:
+        z, squares, norms = self._scaled(self._features.of(points))
+        white = self._kernel(self._kernel_terms(z, squares, norms)) @ self.whitener.T
+        prior = self._kernel((1.0, norms, np.einsum("ij,ij->i", squares, squares), 0.0))
+        variance = prior - np.einsum("ij,ij->i", white, white)
+        return white @ self.white_values, np.sqrt(np.maximum(variance, 1e-14 * prior))
+
+    def gradient(self) -> Floats:
+        """Return the gradient of `misfit` in the logarithms of the hyperparameters."""
+        z, squares, (matern, products, square_products, decay) = self._z, self._squares, self._terms
+        alpha = self.white_values @ self.whitener
+        by_kernel = (self.whitener.T @ self.whitener - np.outer(alpha, alpha)) / 2
+        by_distance = by_kernel * decay * self._matern  # by minus the squared distance
+        weighted = by_kernel * products
+        by_product = self._slope * by_kernel + 2 * self._interaction * weighted + 2 * by_distance
+        by_feature = (by_product @ z * z).sum(axis=0) - 2 * by_distance.sum(axis=0) @ z**2
+        by_square = (by_kernel @ squares * squares).sum(axis=0)
+        by_feature[: len(by_square)] += 2 * self._curvature * by_square
+        by_variance = [
+            self._matern * np.vdot(by_kernel, matern),
+            self.noise * by_kernel.trace(),
+            self._slope * (by_kernel.sum() + weighted.sum()),
+            self._curvature * np.vdot(by_kernel, square_products),
+            self._interaction * np.vdot(weighted, products),
+        ]
+        return np.concatenate([np.bincount(self._features.variables, by_feature), by_variance])
+
+    def _scaled(self, features: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return z, the squares of its ordered part, and its squared length."""
+        z = features * self._scale
+        squares = z[:, : len(self._features.ordered)] ** 2
+        return z, squares, squares.sum(axis=1) + self._option_norm
+
+    def _kernel_terms(self, z: Floats, squares: Floats, norms: Floats) -> tuple[Floats, ...]:
+        """Return the Matern term, z.z', z**2 . z'**2, and the first's slope in -|z - z'|**2."""
+        products = z @ self._z.T
+        squared = np.abs(5 * norms[:, None] + 5 * self._norms - 10 * products)
+        distance = np.sqrt(squared)
+        decay = np.exp(-distance)
+        linear = (1 + distance) * decay
+        return linear + squared / 3 * decay, products, squares @ self._squares.T, 5 / 6 * linear
+
+    def _kernel(self, terms: tuple[Floats | float, ...]) -> Floats:
+        matern, products, square_products, _ = terms
+        trend = self._slope + (self._slope + self._interaction * products) * products
+        return np.asarray(self._matern * matern + trend + self._curvature * square_products)

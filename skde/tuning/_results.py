@@ -1,8 +1,8 @@
 """The finished evaluations of a search, in a form that outlives changes of its space."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from skde.engine.selection import ParetoSelection, Selection
 from skde.engine.space import Point, point_key
 from skde.numerics import Floats
 
-from ._pruning import PrunedLast
+from ._partial import STAGES, EstimatingSelection
 
 _LARGEST_LOSS = 1e300  # the engine would end a run at -inf
 
@@ -29,17 +29,28 @@ class Result:
         The host's number for it.
     losses : tuple of float
         One for each objective; NaN if it failed.
-    constraints : sequence of float
-        0 or less is satisfied.
-    pruned_at : float
-        The step at which it was cut short, which its loss is of; NaN if it ran to its end.
+    constraints : dict
+        Values by name, where 0 or less is satisfied.
+    curve : dict
+        Its losses along the way, by stage.
+    partial : bool
+        Whether it was cut short, so that only its curve counts.
+    positions : dict
+        The place of each continuous parameter within the range that it then had.
     """
 
     number: int
     point: Point
     losses: tuple[float, ...]
-    constraints: Sequence[float] = ()
-    pruned_at: float = math.nan
+    constraints: Mapping[str, float] = field(default_factory=dict)
+    curve: dict[int, float] = field(default_factory=dict)
+    partial: bool = False
+    positions: Point = field(default_factory=dict)
+
+    def codes(self, relative: Collection[str]) -> Point:
+        """Return the point, with positions for the `relative` parameters."""
+        moved = {name: self.positions[name] for name in relative if name in self.positions}
+        return {**self.point, **moved} if moved else self.point
 
     @property
     def failed(self) -> bool:
@@ -47,9 +58,9 @@ class Result:
 
     @cached_property
     def violation(self) -> float:
-        if self.failed or any(map(math.isnan, self.constraints)):
+        if self.failed or any(map(math.isnan, self.constraints.values())):
             return math.inf
-        return sum((max(value, 0) for value in self.constraints), 0.0)
+        return sum((max(value, 0) for value in self.constraints.values()), 0.0)
 
 
 class TrialResults(list[Result]):
@@ -68,21 +79,30 @@ class TrialResults(list[Result]):
 
 
 def selection_for(objectives: int) -> Selection:
-    return PrunedLast() if objectives == 1 else ParetoSelection()
+    return EstimatingSelection() if objectives == 1 else ParetoSelection()
 
 
-def scored(points: Floats, results: Sequence[Result]) -> Population:
-    """Return results as the engine takes them."""
+def scored(points: Floats, results: Sequence[Result], for_models: bool = False) -> Population:
+    """Return results as the engine takes them.
+
+    The outputs `for_models` depend on the whole set, so they cannot be joined with another's.
+    """
     losses = np.maximum([result.losses for result in results], -_LARGEST_LOSS)
+    values, outputs = losses[:, 0], {}
     if losses.shape[1] > 1:
         values, outputs = total("objectives", losses), {"objectives": losses}
-    else:
-        steps = np.array([result.pruned_at for result in results])
-        values = np.where(np.isnan(steps), losses[:, 0], np.inf)
-        outputs = {"pruned": np.column_stack([steps, losses])}
-    if any(result.constraints for result in results):
-        # Only the largest, since their number may differ from trial to trial.
-        largest = [[max(result.constraints, default=math.nan)] for result in results]
-        outputs["constraints"] = np.array(largest, dtype=float)
+    elif any(result.curve for result in results):
+        curves = np.full((len(results), STAGES), np.nan)
+        for curve, result in zip(curves, results):
+            curve[list(result.curve)] = list(result.curve.values())
+        ends = np.array([[max(r.curve) if r.partial else np.nan] for r in results])
+        values = np.where(np.isnan(ends[:, 0]), values, np.inf)
+        outputs = {"curve": curves, "stage": ends}
+        if for_models:
+            first, last = np.flatnonzero(~np.isnan(curves).all(axis=0))[[0, -1]]
+            outputs["fidelity"] = np.nan_to_num((ends - first) / max(last - first, 1), nan=1)
+    if for_models and (names := dict.fromkeys(n for each in results for n in each.constraints)):
+        rows = [[result.constraints.get(name, np.nan) for name in names] for result in results]
+        outputs["constraints"] = np.array(rows, dtype=float)
     violations = np.array([result.violation for result in results])
     return Population(points, make_scores(values, violations), outputs)

@@ -44,12 +44,13 @@ class Tuner:
         population_size: int | None = None,
         n_startup_trials: int | None = None,
         objectives: int = 1,
+        earlier: Sequence[Result] = (),
     ) -> None:
         self._box, self._budget, self._batch_size = box, budget, batch_size
         self._method = Method(strategy, population_size, n_startup_trials)
         self._rng = np.random.default_rng(seed)
         self._results = TrialResults(objectives)
-        self._adviser = Adviser(self._results, self._method, budget)
+        self._adviser = Adviser(self._results, self._method, budget, earlier)
         self._pending: dict[int, Any] = {}
         self._foreign: list[Result] = []
         self._run: StrategyRun | None = None
@@ -72,9 +73,9 @@ class Tuner:
             usual = max(1, self._adviser.start_size - asked)
         return self._screened(min(limit, self._batch_size or usual))
 
-    def tell(self, point: Point, losses: Sequence[float]) -> None:
+    def tell(self, point: Point, losses: Sequence[float], curve: dict[int, float]) -> None:
         """Take the losses of any point, asked or not. NaN means that it failed."""
-        result = Result(len(self._results), point, tuple(losses))
+        result = Result(len(self._results), point, tuple(losses), curve=curve)
         self._results.add(result)
         if self._pending.pop(point_key(point), None) is None and self._run is not None:
             self._foreign.append(result)

@@ -14,7 +14,7 @@ import numpy as np
 from skde.engine import Box, Run
 from skde.numerics import Floats, Indices, Mask
 
-from ._pool import Pool, groups, to_points
+from ._pool import Cube, Pool
 
 _LEADER_EVERY = 3  # trials at least, however many branches there are
 _LAST_CHANCE = 0.8  # of a known budget; the rest is for the best branch
@@ -43,8 +43,8 @@ class Branch:
 
     @classmethod
     def whole(cls, box: Box, pool: Pool) -> Branch:
-        rows, every = np.arange(len(pool.results)), np.ones(box.dimension, bool)
-        return cls(~every, every, rows, rows)
+        every = np.ones(box.dimension, bool)
+        return cls(~every, every, pool.rows, pool.rows)
 
     def within(self, box: Box, points: Floats) -> Floats:
         """Return those of the points that lie in the branch."""
@@ -59,16 +59,16 @@ def choose_branch(run: Run, pool: Pool, out: Floats) -> Branch:
     box, had = run.box, ~np.isnan(pool.results.points)
     if had.all():
         return Branch.whole(box, pool)
-    rows, ranked = pool.ranked(run, np.arange(len(had)))
-    scouted = box.active(to_points(box, run.rng.random((_SCOUTS, box.dimension))))
+    rows, ranked = pool.ranked(run, pool.rows)
+    scouted = box.active(Cube(box).points(run.rng.random((_SCOUTS, box.dimension))))
     # A held variable, or one that the objective has dropped, rules some branches out.
     rivals = [
         group
-        for group in groups(np.concatenate([had, scouted]))
+        for group in _groups(np.concatenate([had, scouted]))
         if not (group & had[rows[0]]).any() and (scouted & group).any()
     ]
     required = np.zeros(box.dimension, bool)
-    if rivals and run.progress < _LAST_CHANCE and (pool.count + len(out)) % _LEADER_EVERY:
+    if rivals and run.progress < _LAST_CHANCE and (run.npoints + len(out)) % _LEADER_EVERY:
         losses = np.empty(len(rows))
         losses[rows] = _bounded(np.where(ranked.violations == 0, ranked.values, np.inf))
         required = _most_deserving([required, *rivals], had, losses, ~np.isnan(out))
@@ -81,6 +81,14 @@ def choose_branch(run: Run, pool: Pool, out: Floats) -> Branch:
     related = (common == sizes) | (2 * common > sizes + 1)
     allowed = had[related].any(axis=0) | ~had.any(axis=0)
     return Branch(required, allowed, np.flatnonzero(inside & related), np.flatnonzero(related))
+
+
+def _groups(active: Mask) -> list[Mask]:
+    """Return the groups of variables that are active in the same rows."""
+    found: dict[bytes, Mask] = {}
+    for column, rows in enumerate(active.T):
+        found.setdefault(rows.tobytes(), np.zeros(active.shape[1], bool))[column] = True
+    return list(found.values())
 
 
 def _most_deserving(branches: list[Mask], had: Mask, losses: Floats, out: Mask) -> Mask:

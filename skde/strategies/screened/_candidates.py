@@ -1,107 +1,180 @@
-"""The points that may be evaluated next, in order of preference."""
+"""The points that may be evaluated next, in order of preference.
+
+Differential evolution breeds trial vectors from the best results, and the surrogate ranks them
+together with the neighbours of the best result. The leading candidate is then polished: by
+L-BFGS-B on the surrogate's merit in its ordered variables, and by a look at its own neighbours.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
 
-from skde.engine import Box, Run
+from skde.engine import Run
+from skde.engine.operators import between, binomial, differential, draw_below
 from skde.numerics import Floats
 
 from ._branches import Branch, choose_branch
-from ._pool import Pool, to_points, to_positions
-from ._surface import surface_minimum
+from ._pool import Cube, Pool
 from ._surrogate import Surrogate
-from ._trials import LEADERS, completed, revisits, stratified, trial_vectors
 
 FEWEST_MODELLED = 3  # results
+MUTATION = RECOMBINATION = (0.3, 1.0)
 _FEWEST_MEMBERS, _MOST_MEMBERS = 10, 30
+_LEADERS = 3
+_LOCAL_SHARE = 0.4  # of trial vectors are short steps from a leader
+_SHORTEST_STEP = 0.1  # as a share of the usual
+_JITTER = 0.5  # in steps of a grid, so that a converged population still reaches its neighbours
+_REDRAWS = 1.5  # variables drawn afresh in the average trial vector
+_NEIGHBOURS = 64
+_POLISH_EVALUATIONS, _MOST_POLISHED = 12, 32  # of the merit's gradient; variables
+_POLISH_STEP = 1e-4  # of a central difference, as a share of the population's spread
 _DRAWS_PER_POINT = 50  # with this many, an unseen point is most unlikely to be missed
 _DRAWS_AT_ONCE = 192
-_SURFACE_EVERY = 2  # trials
-_REVISIT_EVERY, _REVISIT_AFTER = 6, 50  # trials
 
 
-@dataclass(frozen=True)
 class Candidates:
     """Yields sets of points, each the best first, and each for when all before it have been seen.
 
-    `out` holds the positions under evaluation.
+    `out` holds the points under evaluation.
     """
 
-    run: Run
-    pool: Pool
-    out: Floats
-    members: int | None
-    count: int
+    def __init__(self, run: Run, out: Floats, members: int | None, count: int) -> None:
+        self._run, self._box, self._rng = run, run.box, run.rng
+        self._cube, self._members, self._count = Cube(run.box), members, count
+        self._pool: Pool = run.memory.pool
+        self._out = self._cube.positions(out)
 
     def __iter__(self) -> Iterator[Floats]:
-        run, pool = self.run, self.pool
+        run, pool = self._run, self._pool
         if pool.count < run.size:
-            earlier = np.concatenate([pool.results.points, self.out])
-            yield self._points(stratified(run.rng, earlier, run.size))
+            yield self._cube.points(self._stratified())
         else:
-            branch = choose_branch(run, pool, self.out)
-            yield from self._in(branch)
+            branch = choose_branch(run, pool, self._out)
+            yield self._screened(branch)
             if branch.required.any() or not branch.allowed.all():
-                yield from self._in(Branch.whole(run.box, pool))
-        known = pool.count + run.tickets.out + run.size
+                yield self._screened(Branch.whole(run.box, pool))
+        known = max(pool.count, run.npoints) + run.tickets.out + run.size
         draws = _DRAWS_PER_POINT * min(known, math.prod(run.box.levels.tolist()))
         for _ in range(1 + int(draws) // _DRAWS_AT_ONCE):
-            yield self._random()
+            yield self._cube.points(self._random(_DRAWS_AT_ONCE))
 
-    def _in(self, branch: Branch) -> Iterator[Floats]:
-        box, rng, pool = self.run.box, self.run.rng, self.pool
+    def _screened(self, branch: Branch) -> Floats:
+        run, pool, cube = self._run, self._pool, self._cube
         if len(branch.own) < FEWEST_MODELLED:
-            yield branch.within(box, self._first_tries())
-            return
-        surrogate = Surrogate(self.run, pool, branch.related)
-        if len(self.out):
-            surrogate.expect(self.out)
-        ranked = surrogate.ranked()
+            best, drawn = pool.window(run, pool.rows).points[0], self._random(_DRAWS_AT_ONCE)
+            return branch.within(run.box, cube.points(np.r_[self._lend(best, drawn), drawn]))
+
+        surrogate = Surrogate(run, pool, branch.related, self._out, run.rng)
+        ranked = surrogate.ranked
         members = ranked[(~np.isnan(ranked) >= branch.required).all(axis=1)]
         if len(members) < FEWEST_MODELLED:  # the model's window has little of the branch
-            members = pool.window(self.run, branch.own).points
-        single = len(surrogate.processes) == 1
-        turn = len(self.out) + (
-            pool.count if len(branch.own) == len(pool.results) else len(branch.own)
-        )
-        if single and turn % _SURFACE_EVERY:
-            position = surface_minimum(box, surrogate, members[0])
-            if position is not None:
-                yield branch.within(box, self._points(completed(rng, position, ranked)))
-        elif (
-            turn >= _REVISIT_AFTER and single and not surrogate.noisy and not turn % _REVISIT_EVERY
-        ):
-            yield branch.within(
-                box, self._points(completed(rng, revisits(rng, box, members), ranked))
-            )
-        size = self.members or min(_FEWEST_MEMBERS + len(branch.own) // 10, _MOST_MEMBERS)
-        leaders = LEADERS if single else size
-        free = np.count_nonzero(~np.isnan(members[0]) & (box.levels > 1))
+            members = pool.window(run, branch.own).points
         if branch.required.any():  # what it shares with the best point may be tuned already
-            members = np.insert(members, 1, _lend(box, ranked[0], members[0]), axis=0)
-        parents = completed(rng, members[:size], ranked)
-        trials = trial_vectors(rng, box, parents, leaders, self.count, int(free))
-        points = branch.within(box, self._points(trials))
-        yield points[surrogate.order(rng, to_positions(box, points))]
+            members = np.insert(members, 1, self._lend(ranked[0], members[0]), axis=0)
+        size = self._members or min(_FEWEST_MEMBERS + len(branch.own) // 10, _MOST_MEMBERS)
+        free = np.count_nonzero(~np.isnan(members[0]) & (run.box.levels > 1))
+        parents = self._completed(members[:size], ranked)
 
-    def _first_tries(self) -> Floats:
-        """Draw at random, at first with the numbers that the best point has."""
-        box, pool = self.run.box, self.pool
-        best = pool.window(self.run, np.arange(len(pool.results))).points[0]
-        drawn = self.run.rng.random((_DRAWS_AT_ONCE, box.dimension))
-        return self._points(np.concatenate([_lend(box, best, drawn), drawn]))
+        def judged(positions: Floats) -> tuple[Floats, Floats]:
+            points = branch.within(run.box, cube.points(positions))
+            return points, surrogate.merit(cube.active_positions(points))
 
-    def _random(self) -> Floats:
-        return self._points(self.run.rng.random((_DRAWS_AT_ONCE, self.run.box.dimension)))
+        trials = self._trial_vectors(parents, size if surrogate.several else _LEADERS, int(free))
+        points, merits = judged(np.concatenate([trials, self._neighbours(parents[0])]))
+        if len(points) and not surrogate.several:
+            leader = self._polished(surrogate, points[merits.argmax()][None])
+            more = judged(np.concatenate([leader[None], self._neighbours(leader)]))
+            points, merits = np.concatenate([points, more[0]]), np.concatenate([merits, more[1]])
+        return points[np.argsort(-merits, kind="stable")]
 
-    def _points(self, positions: Floats) -> Floats:
-        return self.run.box.snap(to_points(self.run.box, positions))
+    def _trial_vectors(self, members: Floats, leaders: int, free: int) -> Floats:
+        """Cross current-to-pbest/1 mutants with their leaders.
 
+        `members` are ranked, the best first, and `free` of the first one's variables can change.
+        """
+        rng, box, count = self._rng, self._box, self._count
+        size, shape = len(members), (count, box.dimension)
+        members = members - box.periodic * np.rint(members - members[0])  # the short way round
+        leader = draw_below(rng, min(leaders, size), count)
+        current, first = draw_below(rng, size, count), draw_below(rng, size, count)
+        second = (first + 1 + draw_below(rng, size - 1, count)) % size
+        factor = between(MUTATION, rng.random(count))
+        current = np.where(rng.random(count) < _LOCAL_SHARE, leader, current)
+        factor = np.where(current == leader, factor * _SHORTEST_STEP ** rng.random(count), factor)
+        pairs = (leader, current), (first, second)
+        mutants = differential(members[current], factor, members, *pairs)
+        mutants += _JITTER * box.width / box.span / box.levels * rng.standard_normal(shape)
+        # Options have no differences, so each is inherited from one of the donors.
+        if not box.ordered.all():
+            donors = np.stack([leader, leader, leader, current, first], axis=1)
+            donor = np.take_along_axis(donors, rng.integers(donors.shape[1], size=shape), axis=1)
+            mutants = np.where(box.ordered, mutants, np.take_along_axis(members, donor, axis=0))
+        trials = binomial(rng, members[leader], mutants, between(RECOMBINATION, rng.random(count)))
+        return np.where(rng.random(shape) < _REDRAWS / max(free, 2), self._random(count), trials)
 
-def _lend(box: Box, best: Floats, positions: Floats) -> Floats:
-    return np.where(box.ordered & ~np.isnan(best), best, positions)
+    def _neighbours(self, position: Floats) -> Floats:
+        """Return copies with one variable drawn afresh, which try every option at that point."""
+        free = np.flatnonzero(self._box.levels > 1)
+        if not len(free):
+            return position[None]
+        columns = np.resize(self._rng.permutation(free), _NEIGHBOURS)
+        rounds = np.arange(_NEIGHBOURS) // len(free)
+        spread = (rounds + self._rng.random(len(position))[columns]) / (rounds[-1] + 1)
+        return np.where(columns[:, None] == np.arange(len(position)), spread[:, None], position)
+
+    def _polished(self, surrogate: Surrogate, point: Floats) -> Floats:
+        """Return the position of a nearby maximum of the merit, with grids taken as continuous."""
+        box, cube = self._box, self._cube
+        start, active = cube.positions(point)[0], box.active(point)[0]
+        columns = np.flatnonzero(active & box.ordered & (box.levels > 2))
+        columns = self._rng.permutation(columns)[:_MOST_POLISHED]
+        if not len(columns):
+            return start
+        axes = np.zeros((len(columns), len(start)))
+        axes[np.arange(len(columns)), columns] = scale = 0.1 / surrogate.zoom[columns]
+        stencil = (
+            np.where(active, start, np.nan) + 10 * _POLISH_STEP * np.r_[0 * axes[:1], axes, -axes]
+        )
+
+        def objective(step: Floats) -> tuple[float, Floats]:
+            merits = surrogate.merit(stencil + step @ axes)
+            ahead, behind = merits[1:].reshape(2, -1)
+            return -merits[0], (behind - ahead) / (20 * _POLISH_STEP)
+
+        ends = np.where(box.periodic, [[-1], [2]], [cube.low, cube.high]) - start
+        limits = np.clip(ends[:, columns] / scale, -10, 10)
+        options = {"maxfun": _POLISH_EVALUATIONS, "ftol": 1e-4, "maxls": 8}
+        found = minimize(
+            objective, 0 * scale, jac=True, method="L-BFGS-B", bounds=limits.T, options=options
+        )
+        return start + np.nan_to_num(found.x) @ axes
+
+    def _stratified(self) -> Floats:
+        """Return the next row of a Latin hypercube, whatever the earlier ones are."""
+        earlier, size = np.concatenate([self._pool.results.points, self._out]), self._run.size
+        rows, columns = np.nonzero((earlier >= 0) & (earlier < 1))
+        counts = np.zeros((earlier.shape[1], size))
+        np.add.at(counts, (columns, (earlier[rows, columns] * size).astype(int)), 1)
+        emptiest = np.argmin(counts + self._rng.random(counts.shape), axis=1)
+        return (emptiest + self._random(1)) / size
+
+    def _completed(self, members: Floats, ranked: Floats) -> Floats:
+        """Return members whose inactive variables come from the best points that have them."""
+        rng, members = self._rng, members.copy()
+        for column in np.flatnonzero(np.isnan(members).any(axis=0)):
+            known = ranked[~np.isnan(ranked[:, column]), column][:_LEADERS]
+            missing = np.isnan(members[:, column])
+            count = missing.sum()
+            members[missing, column] = rng.choice(known, count) if len(known) else rng.random(count)
+        return np.clip(members, self._cube.low, self._cube.high)
+
+    def _lend(self, best: Floats, positions: Floats) -> Floats:
+        """Return positions with the numbers, but not the options, that the best point has."""
+        return np.where(self._box.ordered & ~np.isnan(best), best, positions)
+
+    def _random(self, count: int) -> Floats:
+        return self._rng.random((count, self._box.dimension))

@@ -1,4 +1,7 @@
-"""The results that the strategy learns from: the best and the newest, so that costs are bounded."""
+"""The results that the strategy learns from, as positions in the unit cube.
+
+Only the best and the newest are kept, so a trial costs the same however long the search has run.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,39 @@ from dataclasses import dataclass
 import numpy as np
 
 from skde.engine import Box, Population, Run, stored
-from skde.numerics import Floats, Indices, Mask
+from skde.numerics import Floats, Indices
 
-WINDOW, _WINDOW_BEST = 112, 70  # the results that a model sees; those not best are the newest
-_THINNED_EVERY = 64  # results
-_BRANCHES_KEPT, _KEPT_IN_BRANCH = 32, 24
+_WINDOW, _WINDOW_BEST = 112, 70  # the results that a model sees; those not best are the newest
+_THINNED_EVERY, _MOST_KEPT = 64, 256  # results
+
+
+class Cube:
+    """Maps search coordinates to positions, which run from 0 to 1 across the box.
+
+    Where a bound is missing they run across the neighbourhood of the guess, and go on beyond it.
+
+    Attributes
+    ----------
+    low, high : ndarray
+        The positions of the box's limits.
+    """
+
+    def __init__(self, box: Box) -> None:
+        self.box, self._origin = box, box.lower
+        if box.guess is not None:
+            self._origin = np.clip(box.guess - box.span / 2, box.lower, box.upper - box.span)
+        self.low, self.high = self.positions(box.lower), self.positions(box.upper)
+
+    def positions(self, points: Floats) -> Floats:
+        return (points - self._origin) / self.box.span
+
+    def points(self, positions: Floats) -> Floats:
+        """Return the nearest points that can be evaluated."""
+        return self.box.snap(self.box.clip(self._origin + positions * self.box.span))
+
+    def active_positions(self, points: Floats) -> Floats:
+        """Return positions with NaN for the variables that a condition rules out."""
+        return np.where(self.box.active(points), self.positions(points), np.nan)
 
 
 @stored
@@ -22,7 +53,7 @@ class Pool:
     Attributes
     ----------
     results : Population
-        In the unit cube, with NaN for inactive variables.
+        As positions, with NaN for inactive variables.
     serials : ndarray
         The place of each among all the `count` results that have arrived.
     """
@@ -35,82 +66,60 @@ class Pool:
     def empty(cls, dimension: int) -> Pool:
         return cls(Population(np.empty((0, dimension)), np.empty(0, complex)), np.empty(0, np.intp))
 
+    @property
+    def rows(self) -> Indices:
+        return np.arange(len(self.results))
+
     def add(self, run: Run, evaluated: Population) -> None:
+        box, snaps = run.box, run.box.integer.any()
         while len(evaluated):
             room = _THINNED_EVERY - self.count % _THINNED_EVERY
             part, evaluated = evaluated[:room].copy(), evaluated[room:]
-            part.points = self._positions(run.box, part.points)
+            part.points = Cube(box).positions(box.snap(part.points) if snaps else part.points)
             self.results = self.results.join(part) if self.count else part
             self.serials = np.concatenate([self.serials, self.count + np.arange(len(part))])
             self.count += len(part)
-            if len(part) == room and len(self.results) > WINDOW:
-                self._thin(run)
+            if len(part) == room and len(self.results) >= _MOST_KEPT:
+                ranked, _ = self.ranked(run, self.rows)
+                kept = np.sort(ranked[_in_window(ranked)])
+                self.results, self.serials = self.results[kept], self.serials[kept]
 
     def ranked(self, run: Run, rows: Indices) -> tuple[Indices, Population]:
         """Return some rows and their results, the best first, with scores that compare them."""
         # The newer of two equals comes first, which lets a search drift across a plateau.
         rows = rows[::-1]
         results = self.results[rows]
-        scores = run.selection.score(run, results)
-        order = scores.argsort(kind="stable")
-        results = results[order]
-        return rows[order], Population(results.points, scores[order], _raw(results))
+        results.scores = run.selection.score(run, results)
+        missed = (results.violations > 0) & (results.violations < np.inf)
+        if missed.any():
+            results.outputs["margins"] = margins = _margins(run, results)
+            results.violations[missed] = np.fmax(margins[missed], 0).sum(axis=1) + 1e-300
+        order = results.scores.argsort(kind="stable")
+        return rows[order], results[order]
 
     def window(self, run: Run, rows: Indices) -> Population:
         """Return those of some rows that a model should see, the best first."""
         rows, results = self.ranked(run, rows)
-        return results if len(rows) <= WINDOW else results[_in_window(rows)]
-
-    def _thin(self, run: Run) -> None:
-        rows, results = self.ranked(run, np.arange(len(self.results)))
-        kept = [rows[_in_window(rows)]]
-        active = ~np.isnan(results.points)
-        for group in groups(active)[:_BRANCHES_KEPT]:
-            kept.append(rows[active[:, group.argmax()]][:_KEPT_IN_BRANCH])
-        rows = np.unique(np.concatenate(kept))
-        self.results, self.serials = self.results[rows], self.serials[rows]
-
-    def _positions(self, box: Box, points: Floats) -> Floats:
-        """Lend values to points that ended before they asked for all their variables.
-
-        With one stand-in value, a failure would warn of nothing but that value.
-        """
-        # A range may have moved far away from the points of old trials.
-        positions = np.clip((points - box.lower) / box.width, -10, 10)
-        missing = np.isnan(positions)
-        if missing.any():
-            serials = self.count + np.arange(1, len(points) + 1)
-            irrationals = np.sqrt(2) * np.cbrt(np.arange(2, box.dimension + 2))
-            positions = np.where(missing, np.outer(serials, irrationals) % 1, positions)
-        inside = np.clip(positions, 0, 1)
-        snapped = to_positions(box, box.snap(to_points(box, inside)))
-        return np.where(np.isnan(snapped) | (inside == positions), snapped, positions)
-
-
-def to_points(box: Box, positions: Floats) -> Floats:
-    """Return places in the unit cube as search coordinates."""
-    return box.clip(box.lower + positions * box.width)
-
-
-def to_positions(box: Box, points: Floats) -> Floats:
-    """Return search coordinates as places in the unit cube, with NaN for inactive variables."""
-    return np.where(box.active(points), (points - box.lower) / box.width, np.nan)
-
-
-def groups(active: Mask) -> list[Mask]:
-    """Return the groups of variables that are active in the same rows."""
-    found: dict[bytes, Mask] = {}
-    for column, rows in enumerate(active.T):
-        found.setdefault(rows.tobytes(), np.zeros(active.shape[1], bool))[column] = True
-    return list(found.values())
-
-
-def _raw(results: Population) -> dict[str, Floats]:
-    """Return the outputs, where "objectives" also holds a single one."""
-    return {"objectives": results.values[:, None]} | results.outputs
+        return results if len(rows) <= _WINDOW else results[_in_window(rows)]
 
 
 def _in_window(ranked: Indices) -> Indices:
     others = ranked[_WINDOW_BEST:]
-    newest = np.sort(others.argsort()[::-1][: WINDOW - _WINDOW_BEST])
+    newest = np.sort(others.argsort()[::-1][: _WINDOW - _WINDOW_BEST])
     return np.concatenate([np.arange(_WINDOW_BEST), _WINDOW_BEST + newest])
+
+
+def _margins(run: Run, results: Population) -> Floats:
+    """Return how far results lie beyond each constraint, in units of its own typical margin.
+
+    The last column has the violations that no known constraint explains.
+    """
+    values, limits = results.outputs.get("constraints", np.empty((len(results), 0))), run.limits
+    if limits is not None and values.shape[1]:
+        values = np.fmax(limits.lower - values, values - limits.upper)[:, ~limits.equality]
+    values = np.where(np.isfinite(values), values, np.nan)
+    unexplained = np.isfinite(results.violations) & ~(values > 0).any(axis=1)
+    values = np.column_stack([values, np.where(unexplained, results.violations, 0)])
+    sizes = np.sort(np.where(values == 0, np.nan, np.abs(values)), axis=0)
+    medians = sizes[np.isfinite(sizes).sum(axis=0) // 2, np.arange(sizes.shape[1])]
+    return np.clip(values / np.fmax(medians, 5e-324), -1e100, 1e100)

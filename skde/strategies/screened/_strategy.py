@@ -13,9 +13,8 @@ from skde.engine import Batch, Phase, Population, Run, Stop, Strategy
 from skde.engine.settings import optional, read_settings, whole
 from skde.numerics import one_thread
 
-from ._candidates import FEWEST_MODELLED, Candidates
-from ._pool import Pool, to_positions
-from ._trials import MUTATION, RECOMBINATION
+from ._candidates import FEWEST_MODELLED, MUTATION, RECOMBINATION, Candidates
+from ._pool import Pool
 
 _START_SIZE = 8
 _MOST_EXPECTED = 64  # the newest points under evaluation, which the models steer clear of
@@ -54,7 +53,7 @@ class Screened(Strategy):
 
     def settle(self, run: Run, evaluated: Population) -> None:
         if not hasattr(run.memory, "pool"):  # a start that shows only one value is repeated
-            run.memory.pool, run.memory.fits = Pool.empty(run.box.dimension), {}
+            run.memory.pool = Pool.empty(run.box.dimension)
         self.absorb(run, evaluated)
 
     def phases(self) -> Sequence[Phase]:
@@ -63,8 +62,7 @@ class Screened(Strategy):
     def propose(self, run: Run) -> Batch | None:
         """Propose one point that is neither evaluated nor out, if there is any."""
         out = run.out
-        expected = to_positions(run.box, out[-_MOST_EXPECTED:])
-        candidates = Candidates(run, run.memory.pool, expected, self.members, self.trial_vectors)
+        candidates = Candidates(run, out[-_MOST_EXPECTED:], self.members, self.trial_vectors)
         with one_thread(), np.errstate(all="ignore"):
             for points in (p for each in candidates for p in np.split(each, [_CHECKED_FIRST])):
                 if len(points) and run.archive is not None and not run.selection.noisy:
@@ -77,7 +75,7 @@ class Screened(Strategy):
         """Learn from any results, and keep the best as the population."""
         if len(foreign):
             run.memory.pool.add(run, foreign)
-            rivals = foreign.join(run.population)
+            rivals = foreign if foreign is run.population else foreign.join(run.population)
             order = run.selection.score(run, rivals).argsort(kind="stable")
             run.population = rivals[order[: run.size]]
 

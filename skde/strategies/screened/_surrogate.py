@@ -1,41 +1,73 @@
-"""Judges trial vectors by a Gaussian process for each objective, and one for the constraints."""
+"""Judges candidates with a Gaussian process for each objective and for each constraint.
+
+Every quantity is modelled as ``asinh(distance / c)``, where the distance is from a threshold: the
+best feasible value for an objective, and the limit for a constraint. A large c leaves it linear
+and a small one takes its logarithm, and the process picks c by likelihood. So units, offsets and a
+few huge values do not matter. Failure is one more constraint.
+
+With one objective, a candidate's merit is the logarithm of its expected improvement [1] times its
+probability of being feasible [2]. With several it is the hypervolume that its lower confidence
+bounds would add, measured along random rays [3]. Points under evaluation are assumed to turn out
+as predicted, which spreads a batch out [4].
+
+References
+----------
+.. [1] Ament, Daulton, Eriksson, Balandat and Bakshy (2023), Unexpected Improvements to Expected
+   Improvement for Bayesian Optimization, NeurIPS 36.
+.. [2] Gardner, Kusner, Xu, Weinberger and Cunningham (2014), Bayesian Optimization with Inequality
+   Constraints, ICML 31.
+.. [3] Golovin and Zhang (2020), Random Hypervolume Scalarizations for Provable Multi-Objective
+   Black Box Optimization, ICML 37.
+.. [4] Ginsbourger, Le Riche and Carraro (2010), Kriging Is Well-Suited to Parallelize Optimization.
+"""
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import erfcx, log_ndtr
 
-from skde.engine import Population, Run, stored
-from skde.numerics import Floats, Indices
+from skde.engine import Box, Population, Run, stored
+from skde.numerics import Floats, Indices, Mask
 from skde.numerics.process import GaussianProcess, Observations
 
 from ._pool import Pool
-from ._targets import infeasible, losses, margins, targets
 
-_FITTED_AT_EACH, _MOST_BETWEEN_FITS = 8, 32  # in results
-_FITS_KEPT = 16
+_MOST_CONSTRAINTS = 6  # with models of their own; the least often violated share the last
+_WARPS = 8
+_TYPICAL_SHARE = 1 / 6  # of the distances are below the typical one, which is the smallest c
+_LARGEST_DISTANCE = 1e4  # in typical ones, so that a diverged fit cannot flatten all the rest
 _PESSIMISM = 0.4  # unexplored points are expected to be this many deviations worse than the mean
+_FAILURE_VARIANCE = 0.5  # a failure may be the fault of the machine, and not of the point
+_PARTIAL_VARIANCE = 0.05  # of a value estimated at the lowest fidelity
+_UNKNOWN = 1e4  # the variance of a value that says nothing
 _SPREAD = 0.3  # the standard deviation of positions that fill their range
-_FEWEST_FOR_SPREAD = 4
-_LEAST_GATHERING = 0.2  # else points that agree, as on a bound, would make all others seem remote
-# The standard deviations by which a prediction is taken to be too high, at first and after so many
-# results: a short search has no time to explore, and a long one has little else left to do.
-_EXPLORATION, _EXPLORATION_AFTER = (1.5, 2.3), (0, 50)
-_FRONT_EXPLORATION = 0.5  # of that with several objectives, where a front spreads trials anyway
-# Where noise rises over this share of the variance, a lucky trial far off would pass for the best.
-_NOISE, _NOISY_EXPLORATION = (0.1, 0.3), 0.3
+_LEAST_SPREAD = 0.2  # else points that agree, as on a bound, would make all others seem remote
+_OPTIMISM = 1.0  # the deviations by which a lower confidence bound lies below the mean
 _DIRECTIONS = 96  # along which a gain in hypervolume is measured
+_FITS_KEPT = 128
+_EXPLORATION = 1.4  # a fitted process is too sure of itself by about this factor
+_FITS: dict[bytes, Floats] = {}  # hyperparameters by a hash of their data; it only saves time
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class ProcessFit:
-    """What is learned only now and then: the scale of each axis, and the hyperparameters."""
+    """Unused, but older checkpoints hold some, and would lose their pool if it were unknown."""
 
     zoom: Floats
     hyperparameters: list[Floats]
+
+
+class _Target(NamedTuple):
+    """A quantity under each warp, with the place of its threshold on each scale."""
+
+    seen: Observations
+    thresholds: Floats
 
 
 class Surrogate:
@@ -43,139 +75,198 @@ class Surrogate:
 
     Attributes
     ----------
-    window : Population
-        The results that the models see, the best first.
-    losses, targets : ndarray of shape (size, objectives)
-        The values of the window, and the form in which the models see them.
-    noisy : bool
-        Whether much of their variance is noise.
+    several : bool
+        Whether there are several objectives.
+    ranked : ndarray
+        The positions that the models see, the best first once noise is allowed for.
+    zoom : ndarray
+        The range of each variable, over the spread of the better positions in it.
     """
 
-    def __init__(self, run: Run, pool: Pool, rows: Indices) -> None:
-        self.window = window = pool.window(run, rows)
-        self.losses = losses(window)
-        constrained = bool(infeasible(window).any())
-        fit = _recent_fit(run, pool, rows, self.losses.shape[1], constrained)
-        self._axes = _Axes(window.points, fit.zoom)
-        seen = _observations(run, self._axes, window, constrained)
-        self.processes = [GaussianProcess(*pair) for pair in zip(seen, fit.hyperparameters)]
-        self._margin = self.processes.pop() if constrained else None
-        self.targets = np.column_stack([each.values for each in seen[: len(self.processes)]])
-        self._reached = self.targets[~np.isnan(self.losses[:, 0]) & (window.violations == 0)]
-        self._exploration = float(np.interp(len(rows), _EXPLORATION_AFTER, _EXPLORATION))
-        if len(self.processes) > 1:
-            self._exploration *= _FRONT_EXPLORATION
-        noise = min(process.noise for process in self.processes)
-        self.noisy = noise > _NOISE[0]
-        self._exploration *= float(np.interp(noise, _NOISE, (1, _NOISY_EXPLORATION)))
+    def __init__(self, run: Run, pool: Pool, rows: Indices, out: Floats, rng: Generator) -> None:
+        # Hyperparameters come from all but the last few rows, so that several trials share a fit.
+        interval = min(1 << max(0, len(rows).bit_length() - 3), 16)
+        window = earlier = pool.window(run, rows)
+        if len(rows) % interval:
+            earlier = pool.window(run, rows[: len(rows) - len(rows) % interval])
+        self.zoom = _zoom(run.box, earlier.points)
+        self._axes = _Axes(run.box, window, self.zoom)
+        targets = fitted = _targets(self._axes, window)
+        if earlier is not window:
+            fitted = targets | _targets(_Axes(run.box, earlier, self.zoom), earlier)
 
-    def ranked(self) -> Floats:
-        """Return the positions of the window, the best first once noise is allowed for."""
-        if len(self.processes) > 1:
-            return self.window.points
-        denoised = self.processes[0].denoised()[0]
-        # The best result may be luck, or else the one sign of a narrow well.
-        denoised[0] = min(denoised[0], np.partition(denoised, 1)[1])
-        return self.window.points[np.lexsort([denoised, self.window.violations])]
+        self._objectives: list[GaussianProcess] = []
+        self._constraints: list[tuple[GaussianProcess, float]] = []
+        for name, (seen, thresholds) in targets.items():
+            process = GaussianProcess(seen, _hyperparameters(fitted[name].seen))
+            if name.startswith("objective"):
+                self._objectives.append(process)
+            else:
+                self._constraints.append((process, thresholds[process.warp]))
+        self.several = len(self._objectives) > 1
 
-    def expect(self, positions: Floats) -> None:
-        """Take note of points under evaluation, so that their neighbours lose their appeal."""
-        features = self._axes.features(positions)
-        for process in self.processes:
-            process.expect(features)
-        self._reached = np.concatenate([self._reached, self.hopes(positions)])
-
-    def hopes(self, positions: Floats) -> Floats:
-        """Return a lower confidence bound on each target at each position."""
-        features = self._axes.features(positions)
-        predictions = (process.predict(features) for process in self.processes)
-        return np.column_stack([mean - self._exploration * spread for mean, spread in predictions])
-
-    def violations(self, positions: Floats) -> Floats:
-        """Return how far beyond the constraints each position is expected to be, or 0."""
-        if self._margin is None:
-            return np.zeros(len(positions))
-        return np.maximum(self._margin.predict(self._axes.features(positions))[0], 0)
-
-    def order(self, rng: Generator, positions: Floats) -> Indices:
-        """Return the rows from the most promising to the least."""
-        hopes = self.hopes(positions)
-        if len(self.processes) == 1 or not len(self._reached):
-            keys = [hopes.sum(axis=1)]
+        means = np.column_stack([process.denoised()[0] for process in self._objectives])
+        self._reached = means[(window.violations == 0) & np.isfinite(window.values)]
+        self.ranked = window.points
+        if self.several:
+            directions = np.abs(rng.standard_normal((means.shape[1], _DIRECTIONS))) + 1e-9
+            self._directions = directions / np.linalg.norm(directions, axis=0)
+            self._worst = means.max(axis=0)
         else:
-            keys = _by_hypervolume(rng, hopes, self._reached, self.targets.max(axis=0))
-        return np.lexsort([*keys, self.violations(positions)])
+            # The best result may be luck, or else the one sign of a narrow well.
+            means[0] = min(means[0, 0], np.partition(means[:, 0], 1)[1])
+            self.ranked = window.points[np.lexsort([means[:, 0], window.violations])]
+        if len(out):
+            self._expect(self._axes.features(out))
+        if self.several and len(self._reached):
+            self._front = np.maximum(self._ray_lengths(self._reached).max(axis=0), 0)
+
+    def _expect(self, features: Floats) -> None:
+        predictions = [process.predict(features) for process in self._objectives]
+        expected = [mean - self.several * _OPTIMISM * spread for mean, spread in predictions]
+        feasible = self._log_feasibility(features) > np.log(0.5)
+        self._reached = np.concatenate([self._reached, np.column_stack(expected)[feasible]])
+        for process in (*self._objectives, *(process for process, _ in self._constraints)):
+            process.expect(features)
+
+    def merit(self, positions: Floats) -> Floats:
+        """Return the acquisition function: higher is more promising."""
+        features = self._axes.features(positions)
+        merit = self._log_feasibility(features)
+        if not len(self._reached):
+            return merit
+        predictions = [process.predict(features) for process in self._objectives]
+        if not self.several:
+            return merit + _log_expected_improvement(*predictions[0], self._reached.min())
+        bounds = np.column_stack([mean - _OPTIMISM * spread for mean, spread in predictions])
+        lengths, front, power = self._ray_lengths(bounds), self._front, bounds.shape[1]
+        gains = (np.maximum(lengths, front) ** power - front**power).sum(axis=1)
+        # A candidate that adds no volume follows all that do, by how near it comes.
+        return merit + np.where(gains > 0, np.log(gains), -50 - (front - lengths).min(axis=1))
+
+    def _log_feasibility(self, features: Floats) -> Floats:
+        total = np.zeros(len(features))
+        for process, threshold in self._constraints:
+            mean, spread = process.predict(features)
+            total += log_ndtr((threshold - mean) / spread)
+        return total
+
+    def _ray_lengths(self, values: Floats) -> Floats:
+        """Return how far each ray from the worst corner stays within what each row dominates."""
+        gaps = (self._worst - values).T
+        return np.minimum.reduce([np.outer(gap, 1 / d) for gap, d in zip(gaps, self._directions)])
 
 
-def _by_hypervolume(rng: Generator, hopes: Floats, reached: Floats, worst: Floats) -> list[Floats]:
-    """Return keys to sort by: the volume that each row would add, and else how near it comes.
+def _log_expected_improvement(mean: Floats, spread: Floats, best: float) -> Floats:
+    spread = spread * _EXPLORATION
+    z = (best - mean) / spread
+    near = np.clip(z, -1e4, 6)  # above that the improvement is certain, and in proportion to z
+    mills = np.sqrt(np.pi / 2) * erfcx(-near / np.sqrt(2))
+    return np.log(spread * (1 + near * mills) * np.maximum(z / 6, 1)) - np.minimum(z, 6) ** 2 / 2
 
-    Both are measured along random rays from the worst corner, at a cost linear in the objectives.
-    """
-    objectives = len(worst)
-    directions = np.abs(rng.standard_normal((objectives, _DIRECTIONS))) + 1e-9
-    directions /= np.linalg.norm(directions, axis=0)
 
-    def lengths(values: Floats) -> Floats:
-        return np.minimum.reduce(
-            [np.outer(a, 1 / d) for a, d in zip((worst - values).T, directions)]
-        )
+def _hyperparameters(seen: Observations) -> Floats:
+    parts = (seen.points, seen.values, seen.doubt, seen.ordered)
+    key = hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
+    if key not in _FITS:  # threads take turns here, under `one_thread`
+        if len(_FITS) >= _FITS_KEPT:
+            del _FITS[next(iter(_FITS))]
+        _FITS[key] = seen.fit()
+    return _FITS[key]
 
-    front, hoped = np.maximum(lengths(reached).max(axis=0), 0), lengths(hopes)
-    gains = (np.maximum(hoped, front) ** objectives - front**objectives).sum(axis=1)
-    return [(front - hoped).min(axis=1), -gains]
+
+def _zoom(box: Box, ranked: Floats) -> Floats:
+    """As the better points converge, distances are measured against their spread."""
+    spreads = np.full(box.dimension, _SPREAD)
+    for column in np.flatnonzero(box.ordered & ~box.periodic):
+        known = ranked[~np.isnan(ranked[:, column]), column]
+        if len(known) > 4:
+            better = known[: 1 + 2 * len(known) // 3]
+            spreads[column] = max(better.std(), _LEAST_SPREAD * known.std())
+    zoom = _SPREAD / np.maximum(spreads, np.maximum(1 / box.levels, 1e-9))
+    return np.where(box.unbounded.any(axis=0) & (spreads > _SPREAD), zoom, np.maximum(zoom, 1))
 
 
 class _Axes:
-    """The coordinates of a model: centred on the best point, and without unused variables."""
+    """The inputs of the processes: positions around the best one.
 
-    def __init__(self, ranked: Floats, zoom: Floats) -> None:
-        self._zoom = zoom
-        self._centre = np.where(np.isnan(ranked[0]), 0.5, ranked[0])
+    A periodic variable is a point on a circle. An inactive one sits at the middle of its range,
+    since its parent already tells the branches apart.
+    """
+
+    def __init__(self, box: Box, window: Population, zoom: Floats) -> None:
+        self._periodic, self._zoom = box.periodic, zoom
+        self._centre = np.where(box.ordered, np.nan_to_num(window.points[0], nan=0.5), 0)
+        self.ordered = np.r_[box.ordered, np.ones(box.periodic.sum(), bool)]
 
     def features(self, positions: Floats) -> Floats:
-        # Inactive variables sit at the middle; their parents already tell the branches apart.
-        return (np.where(np.isnan(positions), 0.5, positions) - self._centre) * self._zoom
+        features = (np.where(np.isnan(positions), 0.5, positions) - self._centre) * self._zoom
+        if not self._periodic.any():
+            return features
+        angles = 2 * np.pi * features[:, self._periodic]
+        features[:, self._periodic] = np.sin(angles) / 3
+        return np.column_stack([features, (1 - np.cos(angles)) / 3])
 
 
-def _observations(
-    run: Run, axes: _Axes, window: Population, constrained: bool
-) -> list[Observations]:
-    pairs = [targets(window, loss) for loss in losses(window).T]
-    pairs = [(values - _PESSIMISM, doubt) for values, doubt in pairs]
-    if constrained:
-        pairs.append(margins(run, window))
-    points = axes.features(window.points)
-    return [Observations(points, *pair, run.box.ordered) for pair in pairs]
+def _fidelity_gaps(window: Population) -> Floats:
+    """Return 0 for a complete result, and up to 1 for one whose value is an estimate."""
+    return np.nan_to_num(1 - window.outputs.get("fidelity", np.ones((len(window), 1)))[:, 0])
 
 
-def _recent_fit(
-    run: Run, pool: Pool, rows: Indices, objectives: int, constrained: bool
-) -> ProcessFit:
-    """Return the fit to all but the last few rows, which several trials then share."""
-    interval = min(1 << max(1, len(rows).bit_length() - 3), _MOST_BETWEEN_FITS)
-    rows = rows[: max(len(rows) - len(rows) % interval, _FITTED_AT_EACH)]
-    serials = pool.serials[rows]
-    key = f"{len(rows)} {serials.sum()} {serials[-1]} {objectives} {constrained}"
-    fits: dict[str, ProcessFit] = run.memory.fits
-    if key not in fits:
-        if len(fits) >= _FITS_KEPT:
-            del fits[next(iter(fits))]
-        fits[key] = _fit(run, pool.window(run, rows), constrained)
-    return fits[key]
+def _targets(axes: _Axes, window: Population) -> dict[str, _Target]:
+    """Return what there is to model, by name."""
+    gaps = _fidelity_gaps(window)
+    points, feasible = axes.features(window.points), window.violations == 0
+    losses = window.outputs.get("objectives", window.values[:, None]) / 2  # halved against overflow
+    known = np.isfinite(losses).all(axis=1) & np.isfinite(window.violations)
+    # The objective need not be any worse where it was skipped for the constraints' sake.
+    failed = ~known & (feasible | np.isinf(window.violations))
+
+    def target(distances: Floats, known: Mask, variance: Floats, worst: Mask) -> _Target:
+        warped, log_jacobians, thresholds = _warped(distances[known])
+        values = np.zeros((len(known), _WARPS))
+        values[known], values[worst] = warped, warped.max(axis=0, initial=0) + 0.5
+        variance = np.where(known, variance, np.where(worst, _FAILURE_VARIANCE, _UNKNOWN))
+        seen = Observations(points, values - _PESSIMISM, variance, axes.ordered, log_jacobians)
+        return _Target(seen, thresholds - _PESSIMISM)
+
+    targets = {}
+    best = known & feasible if (known & feasible).any() else known
+    for index, loss in enumerate(losses.T):
+        distances = loss - loss[best].min(initial=np.inf)
+        targets[f"objective {index}"] = target(distances, known, _PARTIAL_VARIANCE * gaps, failed)
+    for name, margin in _constraints(window, failed).items():
+        told = ~failed | (name == "failure")
+        # Where only violations are reported, any other point is taken to be well inside.
+        margin = np.where(np.isnan(margin) | ((margin == 0) & ~(margin < 0).any()), -0.5, margin)
+        targets[name] = target(margin, told, 0 * gaps, failed & False)
+    return targets
 
 
-def _fit(run: Run, window: Population, constrained: bool) -> ProcessFit:
-    # As the better points gather, distances are measured against their spread.
-    spread = np.array([_spread(column[~np.isnan(column)]) for column in window.points.T])
-    zoom = np.maximum(_SPREAD / np.maximum(spread, np.maximum(1 / run.box.levels, 1e-9)), 1)
-    seen = _observations(run, _Axes(window.points, zoom), window, constrained)
-    return ProcessFit(zoom, [each.fit() for each in seen])
+def _constraints(window: Population, failed: Mask) -> dict[str, Floats]:
+    """Return the margins of the constraints that have been violated."""
+    found = {"failure": failed.astype(float)} if failed.any() else {}
+    if (margins := window.outputs.get("margins")) is not None:
+        counts = (margins > 0).sum(axis=0)
+        columns = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        own, rest = np.split(columns, [_MOST_CONSTRAINTS - 1])
+        found |= {f"constraint {column}": margins[:, column] for column in own}
+        if len(rest):
+            found["other constraints"] = np.fmax.reduce(margins[:, rest], axis=1)
+    return found
 
 
-def _spread(ranked: Floats) -> float:
-    """Return the deviation of the better two thirds of the positions of one variable."""
-    better = ranked[: 1 + 2 * len(ranked) // 3]
-    if len(better) < _FEWEST_FOR_SPREAD:
-        return _SPREAD
-    return max(better.std(), _LEAST_GATHERING * ranked.std())
+def _warped(distances: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return standardized values for each warp, their log Jacobians, and where 0 then lies."""
+    sizes = np.sort(np.abs(distances))
+    if not sizes.any():
+        return np.zeros((len(sizes), _WARPS)), np.zeros(_WARPS), np.zeros(_WARPS)
+    typical = sizes[int(len(sizes) * _TYPICAL_SHARE)] or sizes[sizes > 0][0]
+    distances = np.clip(distances / typical, -_LARGEST_DISTANCE, _LARGEST_DISTANCE)[:, None]
+    c = (30 * np.abs(distances).max()) ** np.linspace(0, 1, _WARPS)
+    c[-1] *= 1e3
+    warped = np.arcsinh(distances / c)
+    mean, deviation = warped.mean(axis=0), warped.std(axis=0)
+    deviation[deviation == 0] = 1
+    log_jacobians = -np.log(np.hypot(distances, c) * deviation).sum(axis=0)
+    return (warped - mean) / deviation, log_jacobians, -mean / deviation

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from optuna import Study
-from optuna.distributions import BaseDistribution
+from optuna.distributions import BaseDistribution, FloatDistribution
 from optuna.trial import FrozenTrial
 
 from skde.engine.space._mixed import name_hash
@@ -22,11 +22,12 @@ from skde.tuning._settings import Method
 from ._shared_run import SharedRun
 from ._storage import Note, all_trials, claimed_keys, enqueued_params, write_note
 from ._study_view import StudyView
-from ._trials import TrialReader, point_of
+from ._trials import TrialReader, point_of, positions_of
 
 _MOST_ATTEMPTS = 32
 _VAST = 1e15  # points, among which two draws do not meet by chance
 _LASTING_FIELDS = ("opens", "lost")  # other workers may already have acted on these
+_POSITION = FloatDistribution(0, 1)
 
 Distributions = dict[str, BaseDistribution]
 
@@ -105,7 +106,7 @@ class Planner:
             # There is nothing to learn a new parameter from; only a repeat needs to be avoided.
             ranges = [distribution, *trial.distributions.values()]
             unique = name not in self._view.ranges and _is_vast(ranges)
-            if not unique and not (plan and plan.positions):
+            if not unique and not (plan and "slot" in plan.note):
                 plan = self._plan(study, trial, {name: distribution}, ())
         if plan is None or not plan.covers(name, distribution):
             return self._first_value(trial, name, distribution)
@@ -168,10 +169,18 @@ class Planner:
         rng: np.random.Generator,
     ) -> _Plan:
         view = self._view
-        distributions = view.distributions() | trial.distributions | wanted
-        box, fixed = view.box(distributions), self._fixed(trial, distributions, withheld)
-        pending = [other.point for other in view.others(trial.number) if other.point]
-        propose = partial(self._adviser.propose, box, rng, fixed=fixed, since=view.since)
+        relative, distributions = (
+            view.dependent(),
+            view.distributions() | trial.distributions | wanted,
+        )
+        fixed = self._fixed(trial, distributions, withheld, relative)
+        box = view.box(distributions | dict.fromkeys(relative, _POSITION))
+        pending = [
+            _codes(other.trial, relative) for other in view.others(trial.number) if other.point
+        ]
+        propose = partial(
+            self._adviser.propose, box, rng, fixed=fixed, since=view.since, relative=relative
+        )
         busy: dict[int, Any] = view.busy(trial.number) | dict.fromkeys(shunned)
         # To find that no new point is left takes many draws.
         situation = (box, fixed, len(view.results.by_key), busy)
@@ -186,20 +195,31 @@ class Planner:
             for name, variable, code in zip(box.names, box.variables, held.codes(row)[0])
             if name not in withheld
         }
+        positions = {name: values.pop(name)[1] for name in relative}
         phase = "start" if self._adviser.starting else "screen"
-        return _Plan({"phase": phase, "key": f"{held.keys(row)[0]:x}"}, values, repeats=repeats)
+        return _Plan({"phase": phase, "key": f"{held.keys(row)[0]:x}"}, values, positions, repeats)
 
     def _fixed(
-        self, trial: FrozenTrial, distributions: Distributions, withheld: Collection[str]
+        self,
+        trial: FrozenTrial,
+        distributions: Distributions,
+        withheld: Collection[str],
+        relative: Collection[str],
     ) -> dict[str, float]:
         """Return the codes that the trial has, or is bound to get."""
         latest = self._view.results[-1].point if self._view.results else {}
         fixed = {name: latest[name] for name in withheld if name in latest}
         for name, value in enqueued_params(trial).items():
-            if name in distributions:
+            if name in distributions and name not in relative:
                 code = from_optuna(distributions[name]).code(value)
                 fixed |= {} if math.isnan(code) else {name: code}
-        return {n: code for n, code in (fixed | point_of(trial)).items() if n in distributions}
+        fixed |= _codes(trial, relative)
+        return {name: code for name, code in fixed.items() if name in distributions}
+
+
+def _codes(trial: FrozenTrial, relative: Collection[str]) -> dict[str, float]:
+    positions = positions_of(trial) if relative else {}
+    return point_of(trial) | {name: positions[name] for name in relative if name in positions}
 
 
 def _is_vast(distributions: Iterable[BaseDistribution]) -> bool:

@@ -68,11 +68,12 @@ def write_note(study: Study, trial: FrozenTrial, note: Note) -> None:
     )
 
 
-def read_constraints(trial: FrozenTrial) -> list[float]:
+def read_constraints(trial: FrozenTrial) -> dict[str, float]:
     """Return a trial's constraint values, from a list or from Optuna 5's attribute for each."""
-    attributes = trial.system_attrs
-    named = [value for key, value in attributes.items() if key.startswith(f"{_CONSTRAINTS}:")]
-    return [*(attributes.get(_CONSTRAINTS) or ()), *named]
+    attributes, prefix = trial.system_attrs, f"{_CONSTRAINTS}:"
+    listed = {str(index): value for index, value in enumerate(attributes.get(_CONSTRAINTS) or ())}
+    named = {key: value for key, value in sorted(attributes.items()) if key.startswith(prefix)}
+    return listed | {key.removeprefix(prefix): value for key, value in named.items()}
 
 
 def write_constraints(study: Study, trial: FrozenTrial, values: Sequence[float]) -> None:

@@ -1,5 +1,6 @@
 """One process's digest of a study. It reads each finished trial once, and can be thrown away."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from ._trials import TrialReader, point_of
 
 _BOXES_KEPT = 3
 _SETTLED_AFTER = 3  # uses in a row of one distribution
+_DEPENDENT_AFTER, _DEPENDENT_SHARE = 3, 0.2  # changes of a range, and their share of its uses
 
 
 class Ranges:
@@ -25,8 +27,6 @@ class Ranges:
     ----------
     latest, settled : BaseDistribution
         The last one, and the last that stayed for a while.
-    varies : bool
-        Whether there has been more than one.
     first : int
         The index of the first result that has the parameter.
     """
@@ -35,14 +35,26 @@ class Ranges:
         self.first = first
         self.latest = self.settled = distribution
         self.variable = from_optuna(distribution)
-        self.varies = False
-        self._uses = 0
+        self._uses = self._changes = self._count = 0
+        self._continuous = True
+
+    @property
+    def varies(self) -> bool:
+        """Whether there has been more than one distribution."""
+        return self._changes > 0
+
+    @property
+    def dependent(self) -> bool:
+        """Whether a continuous range changes so often that other parameters must be setting it."""
+        often = self._changes >= max(_DEPENDENT_AFTER, _DEPENDENT_SHARE * self._count)
+        return often and self._continuous
 
     def observe(self, distribution: BaseDistribution) -> None:
         if distribution != self.latest:
             self.latest, self.variable = distribution, from_optuna(distribution)
-            self.varies, self._uses = True, 0
-        self._uses += 1
+            self._changes, self._uses = self._changes + 1, 0
+        self._continuous &= self.variable.levels in (1, math.inf) and self.variable.ordered
+        self._uses, self._count = self._uses + 1, self._count + 1
         if self._uses == _SETTLED_AFTER:
             self.settled = distribution
 
@@ -153,6 +165,13 @@ class StudyView:
     def varies(self, name: str) -> bool:
         """Say whether a parameter has had several distributions."""
         return name in self.ranges and self.ranges[name].varies
+
+    def dependent(self) -> list[str]:
+        """Return the parameters that are searched by their position in whatever range they get."""
+        parents = {condition.parent for condition in self._learner.conditions}
+        return [
+            name for name, each in self.ranges.items() if each.dependent and name not in parents
+        ]
 
     def box(self, distributions: dict[str, BaseDistribution]) -> MixedBox:
         """Return their box under the conditions learned so far: the same one while these stay."""

@@ -3,10 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
 from skde.engine.space import Point
+from skde.tuning._distributions import from_optuna
+from skde.tuning._partial import stages
 from skde.tuning._results import Result
 
 from ._storage import read_constraints
@@ -56,32 +60,41 @@ class TrialReader:
 
     def result(self, trial: FrozenTrial, point: Point) -> Result | None:
         """Return None for a trial whose value is known, but not whether it is feasible."""
-        failure = Result(trial.number, point, (math.nan,) * len(self.signs))
+        made = partial(Result, trial.number, point, positions=positions_of(trial))
+        failure = made((math.nan,) * len(self.signs))
         if trial.state == TrialState.FAIL:
             return failure
         constraints = self._constraints(trial)
         if constraints is None:
             return None
+        reports = trial.intermediate_values.items()
+        curve = stages({n: math.inf if math.isnan(v) else self.signs[0] * v for n, v in reports})
         if trial.state == TrialState.COMPLETE:
             losses = tuple(sign * value for sign, value in zip(self.signs, trial.values or ()))
-            return Result(trial.number, point, losses, constraints)
+            return made(losses, constraints, curve)
         if len(self.signs) > 1:  # such a trial cannot report values before it is pruned
             return failure
-        step = trial.last_step
-        loss = math.nan if step is None else self.signs[0] * trial.intermediate_values[step]
-        loss = math.inf if math.isnan(loss) else loss
-        return Result(trial.number, point, (loss,), constraints, -1 if step is None else step)
+        return made((math.inf,), constraints, curve, partial=bool(curve))
 
-    def _constraints(self, trial: FrozenTrial) -> list[float] | None:
-        stored = read_constraints(trial)
-        if stored:
+    def _constraints(self, trial: FrozenTrial) -> dict[str, float] | None:
+        if stored := read_constraints(trial):
             return stored
         if self.constraints_func is None:
-            return None if trial.number < self.constrained_from else []
+            return None if trial.number < self.constrained_from else {}
         try:
-            return [float(value) for value in self.constraints_func(trial)]
+            return {str(n): float(value) for n, value in enumerate(self.constraints_func(trial))}
         except Exception:  # it may need attributes that the trials of another study lack
             return None
+
+
+def positions_of(trial: FrozenTrial) -> dict[str, float]:
+    """Return the place of each continuous parameter within its range."""
+    variables = {name: from_optuna(each) for name, each in trial.distributions.items()}
+    return {
+        name: float(variable.positions(np.float64(trial.params[name])))
+        for name, variable in variables.items()
+        if variable.levels == math.inf
+    }
 
 
 def point_of(trial: FrozenTrial) -> dict[str, float]:

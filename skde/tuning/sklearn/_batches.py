@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from skde.tuning._partial import stages
+from skde.tuning._results import Result
 from skde.tuning._tuner import Tuner
 
 from ._candidate import Candidate
@@ -24,6 +26,10 @@ class Round:
         Those to evaluate before the strategy's own.
     fixed : dict
         Parameters that are set in every candidate.
+    resources : int, optional
+        What each candidate gets, in successive halving.
+    earlier : list of Result
+        The candidates of earlier rounds, as partial results.
     """
 
     count: int
@@ -32,6 +38,15 @@ class Round:
     n_startup_trials: int | None
     index: int = 0
     fixed: dict[str, Any] = field(default_factory=dict)
+    resources: int | None = None
+    earlier: list[Result] = field(default_factory=list)
+
+    def curve(self, candidate: Candidate, loss: float) -> dict[int, float]:
+        """Return a candidate's losses in the earlier rounds and in this one."""
+        if self.resources is None:
+            return {}
+        before = [result.curve for result in self.earlier if result.point == candidate.point]
+        return (before[-1] if before else {}) | stages({self.resources: loss})
 
 
 @dataclass
@@ -68,7 +83,10 @@ class Batches:
         plan, done = self.plan, self.done
         seed = int(np.random.default_rng([self.seed, plan.index, len(done)]).integers(2**63))
         tuner = self.make_tuner(
-            budget=plan.count, seed=seed, n_startup_trials=plan.n_startup_trials
+            budget=plan.count,
+            seed=seed,
+            n_startup_trials=plan.n_startup_trials,
+            earlier=plan.earlier,
         )
         generation = done[-1].generation if done else 0
 
@@ -81,7 +99,8 @@ class Batches:
         told = 0
         while True:
             for candidate in done[told:]:
-                tuner.tell(candidate.point, self.losses(candidate))
+                losses = self.losses(candidate)
+                tuner.tell(candidate.point, losses, plan.curve(candidate, losses[0]))
             told = len(done)
             asked = tuner.ask(self._remaining)
             if not asked.points:

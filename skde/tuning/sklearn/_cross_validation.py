@@ -46,7 +46,7 @@ class CrossValidation:
 
         After the `deadline`, on the monotonic clock, none but the first is started.
         """
-        settings = (os.getpid(), get_config(), list(warnings.filters))
+        settings = (os.getpid(), get_config(), list(_warning_filters()))
 
         def jobs(tasks: Iterator[Any]) -> Iterator[Any]:
             for row, candidate in enumerate(candidates):
@@ -77,6 +77,11 @@ class CrossValidation:
             _drain(self._parallel(jobs(iter(self._host.fit_tasks(batch, count)))), receive)
 
 
+def _warning_filters() -> Any:
+    """Return the list in force. From Python 3.14 on it may belong to the context."""
+    return getattr(warnings, "_get_filters", lambda: warnings.filters)()
+
+
 def _drain(outputs: Iterable[Any], receive: Callable[..., None]) -> None:
     for output in outputs:
         try:
@@ -97,6 +102,6 @@ def _run(place: tuple[int, int], settings: tuple[Any, ...], **arguments: Any) ->
     with config_context(**config), ExitStack() as stack:
         if os.getpid() != caller:
             stack.enter_context(warnings.catch_warnings())
-            warnings.filters = filters
+            _warning_filters()[:] = filters
         result = fit_and_score(**arguments)
     return *place, Fit.read(result)

@@ -14,6 +14,7 @@ from skde.engine.space import (
     Choice,
     Condition,
     MixedBox,
+    Range,
     Variable,
     is_number,
     point_key,
@@ -169,6 +170,8 @@ def _same_source(first: Any, second: Any) -> bool:
 
 
 def _read_dimension(name: str, source: Any, draws: int, random: np.random.RandomState) -> Variable:
+    if isinstance(source, Range | Choice):
+        return source
     optuna = sys.modules.get("optuna.distributions")
     if optuna is not None and isinstance(source, optuna.BaseDistribution):
         return from_optuna(source)

@@ -186,3 +186,15 @@ def test_an_interrupted_search_keeps_its_finished_candidates():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         halve(**options)
+
+
+def test_a_small_predefined_test_fold_still_gives_scores():
+    from sklearn.datasets import make_regression
+    from sklearn.linear_model import Ridge
+    from sklearn.model_selection import PredefinedSplit
+
+    X, y = make_regression(2000, 5, random_state=0)
+    cv = PredefinedSplit(np.where(np.arange(2000) < 40, 0, -1))
+    space = {"alpha": np.logspace(-3, 3, 30)}
+    search = HalvingDESearchCV(Ridge(), space, cv=cv, min_resources=20, n_candidates=9)
+    assert np.isfinite(search.fit(X, y).all_cv_results_["mean_test_score"]).all()

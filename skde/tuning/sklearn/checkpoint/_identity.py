@@ -15,6 +15,7 @@ import numpy as np
 from scipy.stats import rv_continuous, rv_discrete
 from sklearn.frozen import FrozenEstimator
 
+from skde.engine.space import Choice
 from skde.persistence._digest import OPAQUE, digest, summary
 from skde.persistence._identity import Facts, WatchedData, differences
 from skde.persistence._strategies import describe_strategy
@@ -148,6 +149,8 @@ class _Describer:
     def _container(self, value: Any) -> Any:
         if isinstance(value, range):
             return repr(value)
+        if isinstance(value, Choice):
+            return {"options": self.describe(value.options), "ordered": value.ordered}
         if isinstance(value, Mapping):
             items = {str(self.describe(key)): self.describe(value[key]) for key in value}
             return dict(sorted(items.items()))

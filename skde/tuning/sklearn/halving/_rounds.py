@@ -8,6 +8,7 @@ from numpy.random import Generator
 from sklearn.base import is_classifier
 
 from skde.engine.space import MixedBox, point_key, sample
+from skde.tuning._results import Result
 from skde.tuning.sklearn._batches import Round
 from skde.tuning.sklearn._candidate import Candidate
 from skde.tuning.sklearn._cross_validation import Folds
@@ -17,6 +18,8 @@ from skde.tuning.sklearn._search_loop import SearchLoop
 from ._promotion import promote
 from ._schedule import SAMPLES, HalvingSchedule
 from ._subsamples import Subsamples
+
+_MOST_EARLIER = 100  # results of earlier rounds that guide the next
 
 
 def rounds(
@@ -32,19 +35,28 @@ def rounds(
         startup = schedule.n_candidates[0] // 2
     given = loop.parameters.given(search.estimator)
     opening = _spread_out(given, min(startup, schedule.n_candidates[0]), box, rng)
+    earlier: list[Result] = []
     for index, (count, amount) in enumerate(zip(schedule.n_candidates, schedule.n_resources)):
-        if index:
-            before = [candidate for candidate in loop.finished if candidate.round == index - 1]
-            losses = [loop.objectives.losses(candidate)[0] for candidate in before]
-            opening = promote(before, losses, count, box)
-        yield Round(
+        plan = Round(
             count,
             subsamples.take(amount / host.n_samples) if by_samples else folds,
             opening,
             n_startup_trials=0,  # the opening takes their place
             index=index,
             fixed={} if by_samples else {search.resource: amount},
+            resources=amount,
+            earlier=earlier,
         )
+        yield plan
+        if index + 1 < len(schedule.n_candidates):
+            done = [candidate for candidate in loop.finished if candidate.round == index]
+            losses = [loop.objectives.losses(candidate)[0] for candidate in done]
+            opening = promote(done, losses, schedule.n_candidates[index + 1], box)
+            partial = [
+                Result(0, done[n].point, (losses[n],), {}, plan.curve(done[n], losses[n]), True)
+                for n in np.argsort(losses, kind="stable")[::-1]
+            ]
+            earlier = [*earlier, *partial][-_MOST_EARLIER:]
 
 
 def _spread_out(

@@ -8,6 +8,8 @@ from sklearn.utils.multiclass import type_of_target
 
 from skde.tuning.sklearn._cross_validation import Folds
 
+_FEWEST_TEST_ROWS = 10  # scores such as R2 and AUC are undefined on one or two
+
 
 class Subsamples:
     """Shuffles the folds once, so that a larger part holds every smaller one.
@@ -23,10 +25,10 @@ class Subsamples:
     def take(self, share: float) -> Folds:
         """Return a share of the training and of the test rows of each fold, in their own order."""
 
-        def part(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
-            return rows[np.sort(order[: max(1, int(share * len(rows)))])]
+        def part(rows: np.ndarray, order: np.ndarray, least: int) -> np.ndarray:
+            return rows[np.sort(order[: max(least, int(share * len(rows)))])]
 
-        return [(part(*train), part(*test)) for train, test in self._folds]
+        return [(part(*train, 1), part(*test, _FEWEST_TEST_ROWS)) for train, test in self._folds]
 
 
 def _shuffled(rows: Any, classes: np.ndarray | None, rng: Generator) -> tuple[np.ndarray, ...]:

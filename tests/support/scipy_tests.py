@@ -1,0 +1,51 @@
+"""A pytest plugin that runs SciPy's own tests of differential evolution on skde.
+
+SciPy tests most behaviour through its private solver class. Here that class keeps its checks and
+its attributes, but `solve` calls skde. A test that never does is skipped.
+"""
+
+import inspect
+
+import numpy as np
+import pytest
+from scipy.optimize._differentialevolution import DifferentialEvolutionSolver
+
+import skde
+
+calls = []
+# They inspect what SciPy's own loop leaves in the solver object.
+INTERNAL = ("test_reference_cycles", "test_maxfun_stops_solve")
+
+
+def differential_evolution(*args, **kwargs):
+    calls.append(None)
+    return skde.differential_evolution(*args, **kwargs)
+
+
+class Solver(DifferentialEvolutionSolver):
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.given = inspect.signature(DifferentialEvolutionSolver).bind(*args, **kwargs).arguments
+
+    def solve(self):
+        result = differential_evolution(**self.given)
+        self.population = self._unscale_parameters(result.population)
+        self.population_energies = result.population_energies
+        self.feasible = np.ones(len(self.population), bool)
+        return result
+
+
+def pytest_runtest_setup(item):
+    if item.name in INTERNAL or item.get_closest_marker("xslow"):
+        pytest.skip("internal or very slow")
+    item.module.differential_evolution = differential_evolution
+    item.module.DifferentialEvolutionSolver = Solver
+    np.random.seed(0)  # noqa: NPY002 - many of the tests pass no seed
+    calls.clear()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    yield
+    if not calls:
+        pytest.skip("does not reach skde")
