@@ -1,9 +1,9 @@
 """Builds the manual as a site: ``sphinx-build -W docs build/site``."""
 
 import ast
-import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import skde
@@ -27,31 +27,33 @@ html_sidebars = {"index": [], "lesson": []}
 html_theme_options = {"header_links_before_dropdown": 6}
 
 
+def write_gallery_page(example):
+    """Run an example, and make a page of its docstring, output, pictures and code."""
+    folder = DOCS / "generated" / "gallery" / example.stem
+    page = folder / "index.md"
+    if page.exists() and page.stat().st_mtime > example.stat().st_mtime:
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    command = [sys.executable, "-W", "error::UserWarning", example]
+    output = subprocess.check_output(command, cwd=folder, text=True)
+    source = example.read_text("utf-8")
+    tree = ast.parse(source)
+    title, _, story = ast.get_docstring(tree).partition("\n")
+    code = "\n".join(source.splitlines()[tree.body[0].end_lineno :]).strip()
+    parts = [
+        f"# {title.rstrip('.')}",
+        story,
+        *(f"![{title}]({picture.name})" for picture in folder.glob("*.png")),
+        f"```text\n{output}```",
+        f"```python\n{code}\n```",
+        f"This is `examples/{example.name}`.",
+    ]
+    page.write_text("\n\n".join(parts), "utf-8")
+
+
 def write_gallery(app):
-    """Run each example, and make a page of its docstring, output, pictures and code."""
-    for example in sorted(DOCS.parent.glob("examples/*.py")):
-        folder = DOCS / "generated" / "gallery" / example.stem
-        page = folder / "index.md"
-        if page.exists() and page.stat().st_mtime > example.stat().st_mtime:
-            continue
-        folder.mkdir(parents=True, exist_ok=True)
-        source = example.read_text("utf-8")
-        tree = ast.parse(source)
-        title, _, story = ast.get_docstring(tree).partition("\n")
-        output = subprocess.check_output(
-            [sys.executable, example], cwd=folder, env=os.environ | {"MPLBACKEND": "Agg"}, text=True
-        )
-        pictures = [f"![{title}]({picture.name})" for picture in folder.glob("*.png")]
-        code = "\n".join(source.splitlines()[tree.body[0].end_lineno :]).strip()
-        parts = [
-            f"# {title.rstrip('.')}",
-            story,
-            *pictures,
-            f"```text\n{output}```",
-            f"```python\n{code}\n```",
-            f"This is `examples/{example.name}`.",
-        ]
-        page.write_text("\n\n".join(parts), "utf-8")
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(write_gallery_page, DOCS.parent.glob("examples/*.py")))
 
 
 def setup(app):

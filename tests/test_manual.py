@@ -1,4 +1,7 @@
-"""The code in the manual, the examples and the docstrings runs, and the links lead somewhere."""
+"""The code in the manual and the docstrings runs, and the links lead somewhere.
+
+The examples run when the site is built.
+"""
 
 import ast
 import dataclasses
@@ -74,11 +77,6 @@ def by_name(path):
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=by_name)
 def test_the_code_on_a_page_runs(page, tmp_path):
     run_python(["-c", code_of(page)], tmp_path)
-
-
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=by_name)
-def test_an_example_runs(example, tmp_path):
-    run_python([example], tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=by_name)

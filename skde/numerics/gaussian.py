@@ -104,6 +104,10 @@ class Gaussian:
         return self.covariance.diagonal() if self.covariance.ndim == 2 else self.covariance
 
     def _factorize(self) -> None:
+        if not np.isfinite(self.covariance).all():  # the samples have all rounded to one point
+            self.covariance = (
+                np.eye(len(self.mean)) if self.covariance.ndim == 2 else 1 + 0 * self.mean
+            )
         least = _LEAST_VARIANCE * float(self._variances().max()) + 1e-300
         if self.covariance.ndim == 1:
             self.root = np.sqrt(np.maximum(self.covariance, least))
@@ -111,7 +115,7 @@ class Gaussian:
             return
         self.root, failed = lapack.dpotrf(self.covariance, lower=True)
         while failed or not self.root.diagonal().min() ** 2 > least / 2:
-            self.covariance = np.nan_to_num(self.covariance) + least * np.eye(len(self.mean))
+            self.covariance = self.covariance + least * np.eye(len(self.mean))
             self.root, failed = lapack.dpotrf(self.covariance, lower=True)
             least *= 10 if failed else 0
         self.inverse_root = lapack.dtrtri(self.root, lower=True)[0]
@@ -152,7 +156,7 @@ class Gaussian:
         """
         correlation = (self.inverse_root**2).sum(axis=0) * self.covariance.diagonal()
         change = (weights @ (y * (z @ self.inverse_root)) - weights.sum()) / correlation
-        factors = np.exp(1.3 * rate * (change - change.mean()) / 2)
+        factors = np.exp(np.clip(1.3 * rate * (change - change.mean()), -1, 1) / 2)
         self.covariance *= factors[:, None] * factors
 
 

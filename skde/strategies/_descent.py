@@ -10,7 +10,7 @@ from skde.engine import Batch, Box, Population, Run, stored
 from skde.numerics import Floats, Mask
 from skde.numerics.local._descent import Descent
 from skde.numerics.local._probes import Differences, NoiseLine, Probing
-from skde.numerics.local._problem import Iterate, Problem
+from skde.numerics.local._problem import Iterate, LocalProblem
 from skde.numerics.local._quasi_newton import InverseHessian, QuasiNewton
 from skde.numerics.local._trust_region import GaussNewton, Lagrangian, TrustRegion
 
@@ -103,7 +103,7 @@ class BoxDescent:
         return box.clip(rows)
 
 
-def _problem(run: Run) -> Problem:
+def _problem(run: Run) -> LocalProblem:
     box, moving = run.box, ~run.box.integer
     turns = _TURNS * box.width * box.periodic
 
@@ -113,10 +113,10 @@ def _problem(run: Run) -> Problem:
         return scales(run).lengths(whole)[moving]
 
     lower, upper = (box.lower - turns)[moving], (box.upper + turns)[moving]
-    return Problem(lower, upper, run.limits, run.terms.residuals, scale_at, run.width)
+    return LocalProblem(lower, upper, run.limits, run.terms.residuals, scale_at, run.width)
 
 
-def _outputs(problem: Problem, evaluated: Population, width: int) -> Floats:
+def _outputs(problem: LocalProblem, evaluated: Population, width: int) -> Floats:
     """Return a row of at least `width` outputs for each point, with NaN where there is none."""
     if problem.limits is None and not problem.fits:
         return np.where(evaluated.violations == 0, evaluated.values, np.inf)[:, None]

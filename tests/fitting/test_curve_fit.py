@@ -178,7 +178,7 @@ class Counted:
     @staticmethod
     def model(t, height, rate, floor):
         Counted.calls += 1
-        if Counted.calls == 150:
+        if Counted.calls == 90:
             raise KeyboardInterrupt
         return decay(t, height, rate, floor)
 
@@ -186,7 +186,7 @@ class Counted:
 def test_a_checkpoint_resumes_the_search_and_refuses_other_data(path):
     with suppress(KeyboardInterrupt):
         curve_fit(Counted.model, TIME, DATA, TRUTH, checkpoint=path)
-    assert Counted.calls == 150
+    assert Counted.calls == 90
     *fit, info, _, _ = curve_fit(
         Counted.model, TIME, DATA, TRUTH, checkpoint=path, full_output=True
     )

@@ -3,7 +3,6 @@
 import lmfit
 import numpy as np
 import pytest
-from iminuit import Minuit
 from scipy import special, stats
 from scipy.optimize import LinearConstraint
 
@@ -64,15 +63,31 @@ def errors(result):
     return np.sqrt(result.covariance.diagonal())
 
 
+# HESSE's error and MINOS's 95% ends for each parameter, from iminuit 2.33.0 with strategy 2.
+# They are stored, since iminuit fails in a process that has loaded the benchmarks' C++ packages.
+MINUIT = {
+    "normal": [[0.124456, -0.249903, 0.249903], [0.088004, -0.145404, 0.209883]],
+    "weibull": [[0.343478, -0.636058, 0.769444], [0.270051, -0.489121, 0.570059]],
+    "mixture": [
+        [0.0492034, -0.0938314, 0.0980947],
+        [0.0995232, -0.204742, 0.191135],
+        [0.0848298, -0.146298, 0.197292],
+    ],
+    "poisson": [
+        [3.32774, -5.96724, 7.13741],
+        [0.238682, -0.396341, 0.583812],
+        [0.519271, -1.04783, 1.02834],
+    ],
+    "logistic": [[1.49623, -3.81334, 2.35455], [0.424741, -0.637988, 1.10896]],
+}
+
+
 @every_model
 def test_errors_and_profiles_are_those_of_minuit(nll):
-    result, minuit = fit(nll), Minuit(nll, MODELS[nll][0])
-    minuit.errordef, minuit.strategy, minuit.tol = Minuit.LIKELIHOOD, 2, 1e-4
-    minuit.limits = MODELS[nll][1]
-    minuit.migrad().hesse().minos(cl=0.95)
-    assert errors(result) == pytest.approx(np.array(minuit.errors), rel=0.005)
-    ends = np.array([(end.lower, end.upper) for end in minuit.merrors.values()])
-    assert profile_intervals(nll, result) - result.x[:, None] == pytest.approx(ends, rel=0.005)
+    result, expected = fit(nll), np.array(MINUIT[nll.__name__])
+    assert errors(result) == pytest.approx(expected[:, 0], rel=0.005)
+    ends = profile_intervals(nll, result) - result.x[:, None]
+    assert ends == pytest.approx(expected[:, 1:], rel=0.005)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+import statistics
 
 import optuna
 import pytest
@@ -12,8 +13,6 @@ import skde
 from skde.benchmark import compare
 
 STORED = 45
-# These keep counting the generations of the stored run.
-COUNTING = ["best1bin", "mde", "dn_dade", "lshade", "jade-settings"]
 
 
 def carry_on(name, tmp_path):
@@ -40,8 +39,7 @@ def test_a_study_carries_on_its_run(name, tmp_path):
         assert min(trial.value for trial in new) < 0.01  # far beyond twelve trials from cold
         return
     assert not [note for note in notes if "opens" in note]
-    if name in COUNTING:
-        assert notes[0]["generation"] >= old[-1].system_attrs["skde"]["generation"]
+    assert min(trial.value for trial in new) < statistics.median(t.value for t in old[:12])
 
 
 def test_stored_results_stand_in_for_their_runs(tmp_path):

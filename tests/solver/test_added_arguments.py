@@ -63,7 +63,7 @@ def test_population_size_is_absolute(strategy):
 def test_log_scale_samples_each_decade_alike():
     objective = Watched()
     differential_evolution(
-        objective, [(1e-4, 1e4)] * 2, (), "auto", 0, population_size=80, log_scale=[1, 0], rng=0
+        objective, [(1e-4, 1e4)] * 2, (), "jade", 0, population_size=80, log_scale=[1, 0], rng=0
     )
     logged, linear = np.log10(objective.points[:80]).T
     assert np.histogram(logged, 8, (-4, 4))[0].tolist() == [10] * 8

@@ -19,7 +19,7 @@ import numpy as np
 from skde.numerics import EPS, Floats, Mask, one_thread
 
 from ._probes import Differences, NoiseLine, Probing
-from ._problem import Iterate, Method, Problem, Step
+from ._problem import Iterate, LocalProblem, Step, StepRule
 from ._quasi_newton import InverseHessian, QuasiNewton
 from ._trust_region import GaussNewton, Lagrangian, TrustRegion
 
@@ -33,7 +33,7 @@ _LEAST_GAIN, _LEAST_GAIN_IN_FITS, _LEAST_GAIN_IF_LONG = 1e-12, 1e-6, 1e-4
 
 @dataclass(eq=False)
 class Descent:
-    """Moves a point to a local minimum. It is plain data; every call is given the `Problem`.
+    """Moves a point to a local minimum. It is plain data; every call is given the `LocalProblem`.
 
     Attributes
     ----------
@@ -58,7 +58,7 @@ class Descent:
     """
 
     here: Iterate
-    method: Method
+    method: StepRule
     probing: Probing = field(default_factory=Probing)
     values: list[float] = field(default_factory=list)
     stage: NoiseLine | Differences | None = None
@@ -74,7 +74,12 @@ class Descent:
 
     @classmethod
     def begin(
-        cls, problem: Problem, point: Floats, outputs: Floats, noisy: bool, earlier: Descent | None
+        cls,
+        problem: LocalProblem,
+        point: Floats,
+        outputs: Floats,
+        noisy: bool,
+        earlier: Descent | None,
     ) -> Descent | None:
         """Return a descent, if one can start there. It may take its Hessian from an `earlier` one.
 
@@ -83,7 +88,7 @@ class Descent:
         excess, count = problem.excess(outputs), len(point)
         if not count or not np.isfinite(excess).all() or not (outputs[0] < np.inf or excess.any()):
             return None
-        method: Method
+        method: StepRule
         if problem.fits or problem.limits is not None:
             method = TrustRegion(GaussNewton() if problem.fits else Lagrangian())
         else:
@@ -105,7 +110,7 @@ class Descent:
         trials = self.method.trials
         return trials if self.ahead is None else np.vstack([trials, self.ahead.points()])
 
-    def update(self, problem: Problem, points: Floats, outputs: Floats) -> None:
+    def update(self, problem: LocalProblem, points: Floats, outputs: Floats) -> None:
         """Take the results of `propose`, with a row of `outputs` for each of the `points`."""
         stage, here = self.stage, self.here
         here.widen(outputs.shape[1])
@@ -137,7 +142,7 @@ class Descent:
         """Return the decrease over the latest steps; inf if there are no more than those."""
         return abs(self.values[-1 - steps] - self.values[-1]) if self.steps > steps else math.inf
 
-    def ineffective(self, problem: Problem) -> Mask:
+    def ineffective(self, problem: LocalProblem) -> Mask:
         """Tell which variables have no effect here, like the place of a peak of no height."""
         here = self.here
         effects = self.method.effects(problem, here)
@@ -149,13 +154,13 @@ class Descent:
         """Whether it has taken more steps than any but a very narrow valley needs."""
         return self.steps > 100 + 10 * len(self.here.point)
 
-    def _estimate_noise(self, problem: Problem) -> None:
+    def _estimate_noise(self, problem: LocalProblem) -> None:
         self.stage, self.noise_step = self.probing.noise_line(problem, self.here), self.steps
 
-    def _probe(self, problem: Problem, two_sided: bool) -> None:
+    def _probe(self, problem: LocalProblem, two_sided: bool) -> None:
         self.stage = self.probing.differences(problem, self.here, self.method, two_sided)
 
-    def _take_noise(self, problem: Problem, noise: Floats) -> None:
+    def _take_noise(self, problem: LocalProblem, noise: Floats) -> None:
         here, judged = self.here, slice(problem.constraints.stop)
         before, here.noise = here.errors(judged), noise
         after = here.errors(judged)
@@ -167,7 +172,7 @@ class Descent:
         else:
             self._remedy(problem, Step.FAILED)
 
-    def _take_slopes(self, problem: Problem, probes: Differences) -> None:
+    def _take_slopes(self, problem: LocalProblem, probes: Differences) -> None:
         here, (slopes, curvatures, steps) = self.here, probes.derivatives()
         if self.values[-1] < np.inf and (again := self.probing.again(problem, here, slopes)):
             self.stage = again
@@ -179,7 +184,7 @@ class Descent:
         self.stale, self.modelled = False, probes.confirm_basis()
         self._aim(problem)
 
-    def _aim(self, problem: Problem) -> None:
+    def _aim(self, problem: LocalProblem) -> None:
         self.stage = self.candidate = None
         step = self.method.aim(problem, self.here, self.failures > 1)
         has_slots = problem.batch_size >= len(self.here.point) + 3
@@ -188,7 +193,7 @@ class Descent:
         elif has_slots and isinstance(self.method, QuasiNewton):
             self.ahead = self.probing.ahead(problem, self.here, self.method)
 
-    def _judge(self, problem: Problem, points: Floats, outputs: Floats) -> None:
+    def _judge(self, problem: LocalProblem, points: Floats, outputs: Floats) -> None:
         method, ahead, count = self.method, self.ahead, len(self.method.trials)
         step = method.judge(problem, self.here, points[:count], outputs[:count])
         self.ahead = None
@@ -202,7 +207,7 @@ class Descent:
             self._remedy(problem, step)
 
     def _move(
-        self, problem: Problem, point: Floats, outputs: Floats, probes: Differences | None
+        self, problem: LocalProblem, point: Floats, outputs: Floats, probes: Differences | None
     ) -> None:
         here, before = self.here, self.values[-1]
         self.values.append(float(outputs[0]))
@@ -233,7 +238,7 @@ class Descent:
             self.failures = 0
             self._probe(problem, False)
 
-    def _remedy(self, problem: Problem, step: Step) -> None:
+    def _remedy(self, problem: LocalProblem, step: Step) -> None:
         """Take the next remedy for a step that gained nothing."""
         here, two_sided = self.here, self.probing.two_sided
         believed = step is Step.NEEDLESS and not here.is_noisy and here.slopes.any()
@@ -252,14 +257,14 @@ class Descent:
             else:
                 self._probe(problem, True)
 
-    def _noise_is_current(self, problem: Problem) -> bool:
+    def _noise_is_current(self, problem: LocalProblem) -> bool:
         """Tell whether the value has hardly changed since the noise was estimated."""
         if self.noise_step is None or self.noise_step == self.steps:
             return self.noise_step is not None
         gain = abs(self.values[self.noise_step] - self.values[-1])
         return bool(gain <= 100 * self.here.errors(problem.value)[0])
 
-    def _finish(self, problem: Problem, exact: bool = False) -> None:
+    def _finish(self, problem: LocalProblem, exact: bool = False) -> None:
         here = self.here
         self.done, self.candidate = True, None
         # Along a very narrow valley, only a Gauss-Newton model can rule out a slope.

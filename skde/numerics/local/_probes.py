@@ -16,7 +16,7 @@ from skde.numerics.differences import axis_probes, derivatives, inward_steps, op
 from skde.numerics.quadratic_program import least_change
 from skde.numerics.roughness import NODES, QUICK_NODES, looks_smooth, roughness
 
-from ._problem import Iterate, Method, Problem
+from ._problem import Iterate, LocalProblem, StepRule
 
 _BATCH_COORDINATES = 1_000_000
 _STEPS_PER_BAND = 8  # between two limits of one constraint
@@ -41,7 +41,7 @@ class Differences:
 
     @classmethod
     def plan(
-        cls, problem: Problem, here: Iterate, sizes: Floats, two_sided: bool, clearance: float
+        cls, problem: LocalProblem, here: Iterate, sizes: Floats, two_sided: bool, clearance: float
     ) -> Differences:
         """With `clearance` above 0, keep that many steps clear of the inequalities."""
         centre = here.point
@@ -60,7 +60,7 @@ class Differences:
 
     @classmethod
     def in_basis(
-        cls, problem: Problem, here: Iterate, basis: Floats, sizes: Floats, two_sided: bool
+        cls, problem: LocalProblem, here: Iterate, basis: Floats, sizes: Floats, two_sided: bool
     ) -> Differences | None:
         """Return None if the bounds are in the way."""
         reach = np.abs(basis * sizes[:, None]).max(axis=0)
@@ -111,7 +111,9 @@ class NoiseLine:
     table: Floats
 
     @classmethod
-    def plan(cls, problem: Problem, here: Iterate, sizes: Floats, clearance: float) -> NoiseLine:
+    def plan(
+        cls, problem: LocalProblem, here: Iterate, sizes: Floats, clearance: float
+    ) -> NoiseLine:
         """With `clearance` above 0, the line leads away from the inequalities."""
         # Unequal shares keep the line out of a valley or ridge that follows a diagonal.
         shares = 0.5 + np.sqrt(np.arange(2, len(sizes) + 2) * np.pi) % 1
@@ -153,7 +155,7 @@ class NoiseLine:
         return True
 
 
-def _fit_bands(problem: Problem, here: Iterate, sizes: Floats) -> Floats:
+def _fit_bands(problem: LocalProblem, here: Iterate, sizes: Floats) -> Floats:
     """Shorten the steps until they fit between two-sided limits."""
     assert problem.limits is not None
     gaps = np.where(problem.limits.equality, np.inf, problem.limits.upper - problem.limits.lower)
@@ -161,7 +163,7 @@ def _fit_bands(problem: Problem, here: Iterate, sizes: Floats) -> Floats:
     return sizes / np.maximum(_STEPS_PER_BAND * crowding, 1.0)
 
 
-def _step_inside(problem: Problem, here: Iterate, sizes: Floats, reach: Floats) -> Floats:
+def _step_inside(problem: LocalProblem, here: Iterate, sizes: Floats, reach: Floats) -> Floats:
     """Return the shortest move that puts each inequality at least `reach` from its limits."""
     assert problem.limits is not None
     limits, values = problem.limits, here.outputs[problem.constraints]
@@ -202,7 +204,7 @@ class Probing:
     two_sided: bool = False
     clearance: float = 0.0
 
-    def noise_line(self, problem: Problem, here: Iterate) -> NoiseLine:
+    def noise_line(self, problem: LocalProblem, here: Iterate) -> NoiseLine:
         """What counts is the error on the scale of the differences."""
         length = here.length
         spacing = _FIRST_SPACING * length
@@ -211,7 +213,7 @@ class Probing:
         return NoiseLine.plan(problem, here, spacing, self.clearance)
 
     def differences(
-        self, problem: Problem, here: Iterate, method: Method, two_sided: bool
+        self, problem: LocalProblem, here: Iterate, method: StepRule, two_sided: bool
     ) -> Differences:
         self.sizes, self.two_sided = self._sizes(problem, here, method, two_sided), two_sided
         # In a narrow valley, the errors of probes along the axes hide the slope along its floor,
@@ -228,7 +230,7 @@ class Probing:
                 return turned
         return Differences.plan(problem, here, self.sizes, two_sided, self.clearance)
 
-    def ahead(self, problem: Problem, here: Iterate, method: Method) -> Differences:
+    def ahead(self, problem: LocalProblem, here: Iterate, method: StepRule) -> Differences:
         """Return differences at the method's first trial, for use if that is taken."""
         there = replace(here, point=problem.clip(method.trials[0]))
         return Differences.plan(
@@ -238,7 +240,7 @@ class Probing:
     def keep_clear(self) -> None:
         self.clearance = _CLEARANCE
 
-    def again(self, problem: Problem, here: Iterate, slopes: Floats) -> Differences | None:
+    def again(self, problem: LocalProblem, here: Iterate, slopes: Floats) -> Differences | None:
         """Return new differences if these `slopes` lack values because of the inequalities."""
         if problem.limits is None or self.sizes is None:
             return None
@@ -251,7 +253,9 @@ class Probing:
         there = replace(here, slopes=np.where(np.isfinite(slopes), slopes, 0.0))
         return Differences.plan(problem, there, self.sizes, self.two_sided, self.clearance)
 
-    def _sizes(self, problem: Problem, here: Iterate, method: Method, two_sided: bool) -> Floats:
+    def _sizes(
+        self, problem: LocalProblem, here: Iterate, method: StepRule, two_sided: bool
+    ) -> Floats:
         magnitude = here.magnitude
         if here.is_noisy:
             sizes = self._noisy_sizes(problem, here, method, two_sided)
@@ -266,7 +270,7 @@ class Probing:
         return np.fmax(sizes, _SHORTEST_STEP * magnitude)
 
     def _noisy_sizes(
-        self, problem: Problem, here: Iterate, method: Method, two_sided: bool
+        self, problem: LocalProblem, here: Iterate, method: StepRule, two_sided: bool
     ) -> Floats:
         length = here.length
         if self.sizes is None:  # the root of the relative error (Moré and Wild, 2012)

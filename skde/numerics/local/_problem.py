@@ -12,7 +12,7 @@ import numpy as np
 from skde.numerics import EPS, Floats
 
 
-class Problem:
+class LocalProblem:
     """Continuous variables within bounds, and the layout of a point's outputs.
 
     Attributes
@@ -120,7 +120,7 @@ class Step(Enum):
     NEEDLESS = auto()  # the slopes promise no gain beyond the errors
 
 
-class Method(Protocol):
+class StepRule(Protocol):
     """A rule for steps, as plain data: a model of the outputs, and the step under way.
 
     Attributes
@@ -141,28 +141,33 @@ class Method(Protocol):
     def agreed(self) -> bool:
         """Whether the step that was just taken was not far shorter than the model's."""
 
-    def probe_sizes(self, problem: Problem, here: Iterate) -> Floats:
+    def probe_sizes(self, problem: LocalProblem, here: Iterate) -> Floats:
         """Return the lengths of one-sided differences that balance error against curvature."""
 
     def basis(self) -> Floats | None:
         """Return an upper triangle of conjugate directions with curvature 1, if any are known."""
 
     def learn(
-        self, problem: Problem, here: Iterate, slopes: Floats, curvatures: Floats, steps: Floats
+        self,
+        problem: LocalProblem,
+        here: Iterate,
+        slopes: Floats,
+        curvatures: Floats,
+        steps: Floats,
     ) -> None:
         """Put new derivatives into the model, and into `here`."""
 
-    def aim(self, problem: Problem, here: Iterate, afresh: bool) -> Step:
+    def aim(self, problem: LocalProblem, here: Iterate, afresh: bool) -> Step:
         """Begin a step; if `afresh`, forget the model first."""
 
-    def judge(self, problem: Problem, here: Iterate, points: Floats, outputs: Floats) -> Step:
+    def judge(self, problem: LocalProblem, here: Iterate, points: Floats, outputs: Floats) -> Step:
         """Take the results of the `trials`, which may have been moved to these `points`."""
 
-    def moved(self, problem: Problem, here: Iterate, point: Floats, outputs: Floats) -> bool:
+    def moved(self, problem: LocalProblem, here: Iterate, point: Floats, outputs: Floats) -> bool:
         """Note the step that `here` is about to take; tell if the next needs no new slopes."""
 
-    def effects(self, problem: Problem, here: Iterate) -> Floats:
+    def effects(self, problem: LocalProblem, here: Iterate) -> Floats:
         """Return how much the value would change, were each variable to move by its scale."""
 
-    def is_smooth(self, problem: Problem, here: Iterate, decrease: float) -> bool:
+    def is_smooth(self, problem: LocalProblem, here: Iterate, decrease: float) -> bool:
         """Tell whether the descent, after this total `decrease`, ended with no digits to gain."""

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from skde.numerics import EPS, Floats
 
-from ._problem import Iterate, Problem, Step
+from ._problem import Iterate, LocalProblem, Step
 
 _MOST_DENSE = 80  # variables
 _MOST_PAIRS = 20
@@ -61,7 +61,7 @@ class QuasiNewton:
     def agreed(self) -> bool:
         return min(self.tried, key=lambda each: each[1])[0] >= _SHORT
 
-    def probe_sizes(self, problem: Problem, here: Iterate) -> Floats:
+    def probe_sizes(self, problem: LocalProblem, here: Iterate) -> Floats:
         stiffness = np.abs(self.curvatures)
         if here.is_noisy:  # where the errors hide a curvature, the slope says how far to reach
             length = here.length
@@ -75,7 +75,12 @@ class QuasiNewton:
         return None if failed else np.asarray(triangle)
 
     def learn(
-        self, problem: Problem, here: Iterate, slopes: Floats, curvatures: Floats, steps: Floats
+        self,
+        problem: LocalProblem,
+        here: Iterate,
+        slopes: Floats,
+        curvatures: Floats,
+        steps: Floats,
     ) -> None:
         gradient, curvature = slopes[:, 0], curvatures[:, 0]
         if len(steps) == 1:
@@ -94,7 +99,7 @@ class QuasiNewton:
             self.inverse = self.inverse.updated(self.last_step, change)
         here.slopes, self.last_step = gradient[:, None], None
 
-    def aim(self, problem: Problem, here: Iterate, afresh: bool) -> Step:
+    def aim(self, problem: LocalProblem, here: Iterate, afresh: bool) -> Step:
         gradient = here.slopes[:, 0]
         if self.inverse is None or afresh:
             stiffness = np.maximum(np.abs(self.curvatures), np.abs(gradient) / here.scale)
@@ -109,7 +114,7 @@ class QuasiNewton:
         self.direction, self.tried = direction, []
         return self._try(here, list(_FIRST_LENGTHS[: 1 + problem.batch_size // 2]))
 
-    def judge(self, problem: Problem, here: Iterate, points: Floats, outputs: Floats) -> Step:
+    def judge(self, problem: LocalProblem, here: Iterate, points: Floats, outputs: Floats) -> Step:
         rises = outputs[:, 0] - here.value
         row, lowest = int(rises.argmin()), min([0.0, *(rise for _, rise in self.tried)])
         if (
@@ -123,17 +128,17 @@ class QuasiNewton:
             return self._try(here, lengths)
         return Step.TAKEN if min(lowest, rises[row]) < 0 else Step.FAILED
 
-    def moved(self, problem: Problem, here: Iterate, point: Floats, outputs: Floats) -> bool:
+    def moved(self, problem: LocalProblem, here: Iterate, point: Floats, outputs: Floats) -> bool:
         self.last_step = point - here.point
         here.scale = np.maximum(here.scale, problem.scale_at(point))
         if here.value - outputs[0] > 1e4 * here.errors(problem.value)[0]:
             self.learned = self.inverse
         return False
 
-    def effects(self, problem: Problem, here: Iterate) -> Floats:
+    def effects(self, problem: LocalProblem, here: Iterate) -> Floats:
         return (np.abs(here.slopes[:, 0]) + np.abs(self.curvatures) * here.scale) * here.scale
 
-    def is_smooth(self, problem: Problem, here: Iterate, decrease: float) -> bool:
+    def is_smooth(self, problem: LocalProblem, here: Iterate, decrease: float) -> bool:
         # At a kink the probes rise in proportion to their size, far more than they were sized for.
         # Probes that have shrunk to fit it show a curvature out of all proportion instead.
         sharpness = (np.abs(self.curvatures) * here.magnitude**2).max()

@@ -15,7 +15,7 @@ import numpy as np
 from skde.numerics import EPS, Floats
 from skde.numerics.quadratic_program import LinearLimits, least_excess, minimize_quadratic
 
-from ._problem import Iterate, Problem, Step
+from ._problem import Iterate, LocalProblem, Step
 
 _FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.2, 2.5, 3.0
 _POOR, _FAIR, _GOOD = 0.2, 0.3, 0.6  # a step's gain, as a share of the promise
@@ -77,7 +77,7 @@ class TrustRegion:
     def agreed(self) -> bool:
         return not self.rejections
 
-    def probe_sizes(self, problem: Problem, here: Iterate) -> Floats:
+    def probe_sizes(self, problem: LocalProblem, here: Iterate) -> Floats:
         length = here.length if here.is_noisy else here.magnitude
         errors, stiffness = self.model.sensitivity(problem, here, length)
         slopes = np.abs(here.slopes[:, problem.constraints])
@@ -90,13 +90,18 @@ class TrustRegion:
         return None
 
     def learn(
-        self, problem: Problem, here: Iterate, slopes: Floats, curvatures: Floats, steps: Floats
+        self,
+        problem: LocalProblem,
+        here: Iterate,
+        slopes: Floats,
+        curvatures: Floats,
+        steps: Floats,
     ) -> None:
         np.copyto(slopes, here.slopes, where=~np.isfinite(slopes))  # an old slope beats none
         self.model.learn(problem, here, slopes)
         here.slopes, self.chain = slopes, 0
 
-    def aim(self, problem: Problem, here: Iterate, afresh: bool) -> Step:
+    def aim(self, problem: LocalProblem, here: Iterate, afresh: bool) -> Step:
         if afresh:
             self.model.forget()
         self.rejections, self.gain = 0, 0.0
@@ -112,7 +117,7 @@ class TrustRegion:
                 return Step.TRYING
         return step
 
-    def judge(self, problem: Problem, here: Iterate, points: Floats, outputs: Floats) -> Step:
+    def judge(self, problem: LocalProblem, here: Iterate, points: Floats, outputs: Floats) -> Step:
         step, reached, self.chosen = points[0] - here.point, outputs[0], -1
         gain = self._merit(problem, here, here.outputs) - self._merit(problem, here, reached)
         if gain > self.gain:
@@ -136,7 +141,7 @@ class TrustRegion:
             return Step.TAKEN
         return self._retry(problem, here)
 
-    def _retry(self, problem: Problem, here: Iterate) -> Step:
+    def _retry(self, problem: LocalProblem, here: Iterate) -> Step:
         """Follow a step that gained nothing with a shorter one."""
         if self.chain:  # blame the slopes
             return Step.FAILED
@@ -149,7 +154,7 @@ class TrustRegion:
         self.radius *= _SHRINKAGE**self.rejections
         return Step.FAILED
 
-    def moved(self, problem: Problem, here: Iterate, point: Floats, outputs: Floats) -> bool:
+    def moved(self, problem: LocalProblem, here: Iterate, point: Floats, outputs: Floats) -> bool:
         """After a step that went as promised, Broyden's update of the slopes does for the next."""
         step = point - here.point
         self.model.moved(step)
@@ -169,17 +174,17 @@ class TrustRegion:
         self.chain += 1
         return True
 
-    def effects(self, problem: Problem, here: Iterate) -> Floats:
+    def effects(self, problem: LocalProblem, here: Iterate) -> Floats:
         if not problem.fits:
             return np.where(here.slopes[:, 0] == 0, 0.0, np.inf)
         return (
             np.asarray(np.linalg.norm(here.slopes[:, problem.residuals], axis=1) * here.scale) ** 2
         )
 
-    def is_smooth(self, problem: Problem, here: Iterate, decrease: float) -> bool:
+    def is_smooth(self, problem: LocalProblem, here: Iterate, decrease: float) -> bool:
         return self.settled
 
-    def _begin_trial(self, problem: Problem, here: Iterate) -> Step:
+    def _begin_trial(self, problem: LocalProblem, here: Iterate) -> Step:
         """Aim to lower the merit. Failing that, an infeasible point aims for feasibility."""
         self.corrections, self.shortfall, self.overshoot = 0, np.inf, 0.0
         excess, violation = problem.excess(here.outputs), _violation(problem, here, here.outputs)
@@ -205,7 +210,7 @@ class TrustRegion:
         self.trials, self.step = (here.point + step)[None], step
         return Step.TRYING
 
-    def _backtrack(self, problem: Problem, here: Iterate) -> Step:
+    def _backtrack(self, problem: LocalProblem, here: Iterate) -> Step:
         """Shorten the step but keep its direction, which holds what BFGS has learned."""
         self.step, self.rejections = self.step / _SHRINKAGE, self.rejections + 1
         repaired = (
@@ -215,14 +220,14 @@ class TrustRegion:
         self.trials, self.backtracked = (here.point + self.step)[None], True
         return Step.TRYING
 
-    def _merit(self, problem: Problem, here: Iterate, outputs: Floats) -> float:
+    def _merit(self, problem: LocalProblem, here: Iterate, outputs: Floats) -> float:
         """Return what the step under way is to lower: the exact penalty function, or violation."""
         if self.restoring:
             return _violation(problem, here, outputs)
         return float(outputs[0] + (self.penalties * problem.excess(outputs)).sum())
 
     def _correct(
-        self, problem: Problem, here: Iterate, step: Floats, reached: Floats, shortfall: float
+        self, problem: LocalProblem, here: Iterate, step: Floats, reached: Floats, shortfall: float
     ) -> bool:
         if not 0 < shortfall < 0.6 * self.shortfall or self.corrections == _MOST_CORRECTIONS:
             return False
@@ -243,7 +248,7 @@ class TrustRegion:
         return True
 
     def _solve(
-        self, problem: Problem, here: Iterate, outputs: Floats, excess: Floats
+        self, problem: LocalProblem, here: Iterate, outputs: Floats, excess: Floats
     ) -> Floats | None:
         """Return the best step for a model that has these `outputs` at `here`."""
         self.overshoot = np.maximum(self.overshoot, _OVERSHOOT * excess)
@@ -268,7 +273,7 @@ class TrustRegion:
 
 
 def _linearize(
-    problem: Problem, here: Iterate, outputs: Floats, margin: Floats, radius: float
+    problem: LocalProblem, here: Iterate, outputs: Floats, margin: Floats, radius: float
 ) -> LinearLimits:
     """Return the limits on a step in units of the scale, a `margin` inside the true ones."""
     scale = here.scale
@@ -282,7 +287,7 @@ def _linearize(
     return LinearLimits(matrix, lower + margin - values, upper - margin - values, down, up)
 
 
-def _violation(problem: Problem, here: Iterate, outputs: Floats) -> float:
+def _violation(problem: LocalProblem, here: Iterate, outputs: Floats) -> float:
     """Return the sum of the distances to the broken constraints, in units of the scale."""
     excess = problem.excess(outputs)
     if not excess.any():
@@ -311,7 +316,7 @@ class Lagrangian:
     def moved(self, step: Floats) -> None:
         self.last_step = step
 
-    def learn(self, problem: Problem, here: Iterate, slopes: Floats) -> None:
+    def learn(self, problem: LocalProblem, here: Iterate, slopes: Floats) -> None:
         step, self.last_step = self.last_step, None
         if step is None or self.hessian is None or not len(self.multipliers):
             return
@@ -326,7 +331,7 @@ class Lagrangian:
         self.hessian = updated if np.isfinite(updated).all() else None
 
     def quadratic(
-        self, problem: Problem, here: Iterate, outputs: Floats, radius: float
+        self, problem: LocalProblem, here: Iterate, outputs: Floats, radius: float
     ) -> tuple[Floats, Floats]:
         gradient = here.slopes[:, 0] * here.scale
         if self.hessian is None:
@@ -337,16 +342,18 @@ class Lagrangian:
         return self.hessian + np.diag(least), gradient
 
     def gain(
-        self, problem: Problem, here: Iterate, step: Floats, outputs: Floats | None = None
+        self, problem: LocalProblem, here: Iterate, step: Floats, outputs: Floats | None = None
     ) -> float:
         s = step / here.scale
         curvature = 0.0 if self.hessian is None else s @ self.hessian @ s
         return float(-step @ here.slopes[:, 0] - curvature / 2)
 
-    def error(self, problem: Problem, here: Iterate) -> float:
+    def error(self, problem: LocalProblem, here: Iterate) -> float:
         return float(here.errors(problem.value)[0]) / 2
 
-    def sensitivity(self, problem: Problem, here: Iterate, length: Floats) -> tuple[float, Floats]:
+    def sensitivity(
+        self, problem: LocalProblem, here: Iterate, length: Floats
+    ) -> tuple[float, Floats]:
         """Return the error of what is modelled, and its likely second derivatives."""
         curvatures = 0.0 if self.hessian is None else self.hessian.diagonal() / here.scale**2
         return float(here.errors(problem.value)[0]), curvatures + np.abs(here.slopes[:, 0]) / length
@@ -368,12 +375,12 @@ class GaussNewton:
     def moved(self, step: Floats) -> None:
         pass
 
-    def learn(self, problem: Problem, here: Iterate, slopes: Floats) -> None:
+    def learn(self, problem: LocalProblem, here: Iterate, slopes: Floats) -> None:
         jacobian = slopes[:, problem.residuals] * here.scale[:, None]
         self.gram = jacobian @ jacobian.T
 
     def quadratic(
-        self, problem: Problem, here: Iterate, outputs: Floats, radius: float
+        self, problem: LocalProblem, here: Iterate, outputs: Floats, radius: float
     ) -> tuple[Floats, Floats]:
         jacobian = here.slopes[:, problem.residuals]
         own = jacobian @ here.outputs[problem.residuals] * here.scale
@@ -383,7 +390,7 @@ class GaussNewton:
         return hessian, jacobian @ outputs[problem.residuals] * here.scale
 
     def gain(
-        self, problem: Problem, here: Iterate, step: Floats, outputs: Floats | None = None
+        self, problem: LocalProblem, here: Iterate, step: Floats, outputs: Floats | None = None
     ) -> float:
         now = here.outputs[problem.residuals]
         change = step @ here.slopes[:, problem.residuals]
@@ -391,12 +398,14 @@ class GaussNewton:
             change += outputs[problem.residuals] - now
         return float(-change @ (2 * now + change))
 
-    def error(self, problem: Problem, here: Iterate) -> float:
+    def error(self, problem: LocalProblem, here: Iterate) -> float:
         errors = here.errors(problem.residuals)
         spread = 2 * np.linalg.norm(errors * here.outputs[problem.residuals])
         return float(max(spread + errors @ errors, 1e-13 * here.value))
 
-    def sensitivity(self, problem: Problem, here: Iterate, length: Floats) -> tuple[float, Floats]:
+    def sensitivity(
+        self, problem: LocalProblem, here: Iterate, length: Floats
+    ) -> tuple[float, Floats]:
         """Return the error of what is modelled, and its likely second derivatives."""
         error = float(np.linalg.norm(here.errors(problem.residuals)))
         return error, np.sqrt(self.gram.diagonal()) / here.scale / length

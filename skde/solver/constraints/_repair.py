@@ -39,7 +39,7 @@ class Repair:
         self._box, self._constraints, self._deadline = box, constraints, deadline
         self.newton = Newton(box, constraints, memory)
         self._projects = bool(constraints.narrow.any()) and not box.integer.all()
-        linear = box.integer.any() and not constraints.nonlinear.all()
+        linear = (box.integrality & box.free).any() and not constraints.nonlinear.all()
         self._greedy = GreedyMoves(box, constraints) if linear else None
         self._program = IntegerProgram(box, constraints) if linear else None
         self.is_needed = self._projects or self._program is not None

@@ -18,7 +18,7 @@ from skde.numerics.gaussian import Gaussian, fold, unfold
 
 from ._evidence import Evidence
 from ._population import POPULATION_HIT, PopulationAttempt, region, zoom
-from ._search import Attempt, Parts, Search
+from ._search import Attempt, Parts, Searcher
 
 stored(Gaussian)
 
@@ -134,7 +134,7 @@ class CMAAttempt(PopulationAttempt):
 
 @stored
 @dataclass(eq=False)
-class CMASearch(Search):
+class CMASearch(Searcher):
     """Chooses the next run, given the `size` and the `generations` of the latest."""
 
     size: int = 0

@@ -27,7 +27,7 @@ from skde.numerics import Floats
 
 from ._evidence import Evidence
 from ._population import PopulationAttempt, zoom
-from ._search import Attempt, Search
+from ._search import Attempt, Searcher
 
 _SLOTS, _LEADERS, _FEWEST = 5, 0.2, 8
 _POINTS_PER_MEMBER = 400  # of the budget
@@ -83,7 +83,7 @@ class DEAttempt(PopulationAttempt):
 
 @stored
 @dataclass(eq=False)
-class DESearch(Search):
+class DESearch(Searcher):
     """Chooses the size of the next population."""
 
     def begin(self, run: Run, evidence: Evidence) -> Attempt | None:

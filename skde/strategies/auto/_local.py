@@ -22,7 +22,7 @@ from skde.strategies._scales import scales
 from ._cma import CMAAttempt
 from ._evidence import USABLE, Evidence
 from ._scan import MOST_SCANNED, Scan
-from ._search import Attempt, Search
+from ._search import Attempt, Searcher
 
 _NEAR, _NEARLY_DOWN = 0.03, 1e-4  # to a known minimum: in scales, and of the descent's decrease
 _HOPELESS = 0.01  # the gain of the latest steps, as a share of the lag behind the best point
@@ -85,7 +85,8 @@ class DescentAttempt(Attempt):
             self.done = state.done
         elif state.done or state.steps > steps:
             self._review(run, evidence, self.descent)
-        evidence.fruitless += self.done / (5 + 2 * run.box.dimension)  # of a population's effort
+        if self.done and (run.terms.residuals or run.limits is not None):
+            evidence.fruitless += 1 / (5 + 2 * run.box.dimension)  # there, populations seldom end
         return False
 
     def _review(self, run: Run, evidence: Evidence, descent: BoxDescent) -> None:
@@ -110,12 +111,14 @@ class DescentAttempt(Attempt):
                 evidence.add(run, descent.best, self.hits, idle, singular)
         elif state.gain(patience) < _HOPELESS * lag:
             self.done = True
-            evidence.misses += self.hits * (not descent.ineffective(run).any())
+            evidence.misses += self.hits * (
+                state.agreement > 0.5 and not descent.ineffective(run).any()
+            )
 
 
 @stored
 @dataclass(eq=False)
-class LocalSearch(Search):
+class LocalSearch(Searcher):
     """Chooses the next local attempt.
 
     Attributes
@@ -257,7 +260,14 @@ class LocalSearch(Search):
 
     def _hops(self, run: Run, evidence: Evidence) -> Floats:
         """Return copies of the best point, in which the same few variables are drawn anew."""
-        size, rng = run.box.dimension, run.rng
+        box, size, rng = run.box, run.box.dimension, run.rng
+        if self.parts.descent and box.integer.any() and rng.random() < 0.5:
+            # The next integer is often worse until the continuous variables have followed it.
+            chances = rng.random(size) + ~box.integer
+            moved = chances <= max(chances.min(), 1 / box.integer.sum())
+            return box.clip(
+                run.best.points + moved * rng.choice([-1, 1], size) * box.width / box.levels
+            )
         count = max(1, int((size / 2 + 1) ** rng.random() + rng.random()))
         drawn = (np.arange(size) - rng.integers(size)) % size < count
         if evidence.idle[:1].any() and rng.random() < 0.7:  # only those lead off the plateau

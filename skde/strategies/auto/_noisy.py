@@ -21,7 +21,7 @@ from skde.numerics.averages import robust_deviation, robust_mean
 from ._cma import Distribution
 from ._evidence import USABLE, Evidence
 from ._population import PRECISION, region, zoom
-from ._search import Attempt, Search
+from ._search import Attempt, Searcher
 
 _FIRST_SPREAD, _SPREAD_AT_X0 = 0.25, 0.02  # of the region
 _EXPLORING = 0.7  # of a budget; the rest refines
@@ -144,7 +144,7 @@ class NoisyAttempt(Attempt):
 
 @stored
 @dataclass(eq=False)
-class NoisySearch(Search):
+class NoisySearch(Searcher):
     """Explores while another run is affordable, and then refines the best of those that `ended`."""
 
     ended: list[NoisyAttempt] = field(default_factory=list)

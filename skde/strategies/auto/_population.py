@@ -57,7 +57,7 @@ class PopulationAttempt(Attempt):
         elif verdict is not None:
             if not evidence.beats(run, complex(run.best.scores[0]), lowest):
                 evidence.ending = verdict.name
-        elif spread < _OUTDONE * (value - run.best.values[0]) and _has_closed_in(box, members):
+        elif spread < _OUTDONE * (value - run.best.values[0]) and _is_elsewhere(run, box, members):
             evidence.misses += 1
         else:
             return
@@ -79,9 +79,11 @@ class PopulationAttempt(Attempt):
         return 0 if lags[0] + spread <= evidence.tolerance(run, value, 1e3) else None
 
 
-def _has_closed_in(box: Box, members: Population) -> bool:
-    points = box.snap(members.points)
-    return bool((np.ptp(box.difference(points, points[0]), axis=0) < _CLOSED_IN * box.width).all())
+def _is_elsewhere(run: Run, box: Box, members: Population) -> bool:
+    """Tell whether the members have closed in on a place that is clear of the best point."""
+    offsets = box.difference(box.snap(members.points), box.snap(run.best.points)) / box.width
+    extent = np.ptp(offsets, axis=0).max()
+    return bool(extent < _CLOSED_IN and np.abs(offsets[0]).max() > 3 * extent)
 
 
 def zoom(run: Run, started: int) -> Floats | None:

@@ -22,11 +22,11 @@ from ._evidence import Evidence
 from ._evolution import DESearch
 from ._local import LocalSearch
 from ._noisy import NoisySearch
-from ._search import Attempt, Parts, Search
+from ._search import Attempt, Parts, Searcher
 
 # The searches for each kind of problem, with their floors. Residuals and the values of constraints
 # tell a descent much more than they tell a population.
-_SEARCHES: dict[str, dict[type[Search], float]] = {
+_SEARCHES: dict[str, dict[type[Searcher], float]] = {
     "value": {LocalSearch: 0.1, CMASearch: 0.1, DESearch: 0.05},
     "constraints": {LocalSearch: 2.0, CMASearch: 0.1, DESearch: 0.2},
     "residuals": {LocalSearch: 8.0, CMASearch: 0.1, DESearch: 0.05},
@@ -41,7 +41,7 @@ _RECENT = 0.3  # the window for gains, as a share of a search's points
 class Account:
     """The points that a search is owed, and the course of its best score over those it `spent`."""
 
-    search: Search
+    search: Searcher
     floor: float
     credit: float = 0.0
     spent: int = 0
@@ -133,7 +133,7 @@ class Scheduler:
         for account in self.accounts:
             account.search.absorb(run, self.evidence, foreign)
 
-    def _ready_attempt(self, run: Run, search: Search) -> Attempt | None:
+    def _ready_attempt(self, run: Run, search: Searcher) -> Attempt | None:
         for attempt in search.attempts:
             if attempt.ready:
                 return attempt

@@ -67,7 +67,7 @@ class Attempt:
 
 
 @dataclass(eq=False)
-class Search:
+class Searcher:
     """Begins attempts of one kind.
 
     Attributes

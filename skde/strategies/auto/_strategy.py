@@ -70,7 +70,7 @@ class Auto(Strategy):
         if run.selection.several:
             return FrontSearch(model=self.model, scan=self.scan, restarts=self.restarts)
         if tiny and self.model:
-            return Screened()
+            return _OnTinyBudget()
         return _UnderNoise(restarts=self.restarts, descent=False) if run.selection.noisy else self
 
     def start(self, run: Run) -> Batch:
@@ -119,8 +119,12 @@ class Auto(Strategy):
         )
 
 
+# These take the place of `Auto`, so their memory versions must never be one of its own.
 @dataclass(frozen=True, kw_only=True)
 class _UnderNoise(Auto):
-    """A class of its own, so that the engine settles the run anew when it finds noise."""
+    memory_version: ClassVar[int] = 102
 
-    memory_version: ClassVar[int] = 102  # never one of `Auto`'s, whose place it takes
+
+@dataclass(frozen=True, kw_only=True)
+class _OnTinyBudget(Screened):
+    memory_version: ClassVar[int] = 201

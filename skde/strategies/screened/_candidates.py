@@ -36,7 +36,7 @@ _DRAWS_PER_POINT = 50  # with this many, an unseen point is most unlikely to be 
 _DRAWS_AT_ONCE = 192
 
 
-class Candidates:
+class Screening:
     """Yields sets of points, each the best first, and each for when all before it have been seen.
 
     `out` holds the points under evaluation.

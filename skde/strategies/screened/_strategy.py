@@ -13,7 +13,7 @@ from skde.engine import Batch, Phase, Population, Run, Stop, Strategy
 from skde.engine.settings import optional, read_settings, whole
 from skde.numerics import one_thread
 
-from ._candidates import FEWEST_MODELLED, MUTATION, RECOMBINATION, Candidates
+from ._candidates import FEWEST_MODELLED, MUTATION, RECOMBINATION, Screening
 from ._pool import Pool
 
 _START_SIZE = 8
@@ -62,7 +62,7 @@ class Screened(Strategy):
     def propose(self, run: Run) -> Batch | None:
         """Propose one point that is neither evaluated nor out, if there is any."""
         out = run.out
-        candidates = Candidates(run, out[-_MOST_EXPECTED:], self.members, self.trial_vectors)
+        candidates = Screening(run, out[-_MOST_EXPECTED:], self.members, self.trial_vectors)
         with one_thread(), np.errstate(all="ignore"):
             for points in (p for each in candidates for p in np.split(each, [_CHECKED_FIRST])):
                 if len(points) and run.archive is not None and not run.selection.noisy:

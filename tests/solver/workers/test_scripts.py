@@ -186,7 +186,7 @@ def test_a_timed_point_sees_an_initializers_data_and_native_threads(threads, tmp
         if __name__ == "__main__":
             spawn = multiprocessing.get_context("spawn")
             with spawn.Pool(1, set_up, [2 if {threads} else spawn.Value("i", 2)]) as pool:
-                options = dict(workers=pool, timeout=20, maxfev=3)
+                options = dict(workers=pool, timeout=20, maxfev=3, strategy="auto")
                 print(skde.differential_evolution(objective, [(0, 1)], **options).fun)
     """
     with script(tmp_path, source) as process:

@@ -103,7 +103,7 @@ def test_a_bad_timeout_is_named(bad):
 def test_workers_inside_a_joblib_worker_are_processes_that_can_be_killed(jobs):
     def nested():
         found = skde.differential_evolution(
-            lambda x: os.getpid(), [(0, 1)], workers=2, timeout=60, maxfev=4
+            lambda x: os.getpid(), [(0, 1)], (), "auto", workers=2, timeout=60, maxfev=4
         )
         return found.fun != os.getpid()
 

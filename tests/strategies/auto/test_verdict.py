@@ -114,7 +114,9 @@ def test_values_within_their_roughness_are_equal_so_the_run_stops_soon():
         return solve_ivp(change, (0, 8), [1, 0], t_eval=times).y.ravel()
 
     data = amounts([0.9, 0.3]) + 0.01 * np.random.default_rng(0).standard_normal(16)
-    result = differential_evolution(lambda p: amounts(p) - data, [(0, 3)] * 2, residuals=True, rng=0)
+    result = differential_evolution(
+        lambda p: amounts(p) - data, [(0, 3)] * 2, residuals=True, rng=0
+    )
     assert result.success
     assert result.npoints < 500
 
@@ -137,12 +139,12 @@ def test_a_tiny_budget_in_batches_is_as_good_as_screened():
 
 
 def test_a_descent_that_never_ends_cannot_starve_the_populations():
-    optimizer, spent = Optimizer(box(30), maxfev=3000, rng=0), {}
+    optimizer, spent = Optimizer(box(30), maxfev=6000, rng=0), {}
     while not optimizer.done:
         points = optimizer.ask()
         spent[optimizer.phase] = spent.get(optimizer.phase, 0) + len(points)
         optimizer.tell(rosen(points.T))
-    assert spent["evolve"] > 30
+    assert spent["evolve"] > 50
 
 
 def test_the_message_gives_the_evidence_and_names_variables():

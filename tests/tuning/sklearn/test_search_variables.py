@@ -28,7 +28,8 @@ def test_each_parameter_gets_values_of_its_kind():
 
 
 @pytest.mark.parametrize(
-    "change", [{"max_depth": Range(1, 7, integer=True)}, {"criterion": Choice(["gini", "log_loss"])}]
+    "change",
+    [{"max_depth": Range(1, 7, integer=True)}, {"criterion": Choice(["gini", "log_loss"])}],
 )
 def test_a_checkpoint_names_the_parameter_that_changed(change, path):
     search(SPACE, checkpoint=path).fit(X, y)
