@@ -50,7 +50,8 @@ def test_a_record_goes_back_in_also_from_a_csv_file():
     for table in (first.evaluations, pd.read_csv(io.StringIO(text))):
         again = differential_evolution(simulate, SPACE, maxfev=1, evaluated=table, **CONSTRAINED)
         assert again.x == pytest.approx(first.x)
-        assert Optimizer(SPACE, evaluated=table).result.x == again.x
+        plain = {name: table[name] for name in [*SPACE, "fun"]}
+        assert Optimizer(SPACE, evaluated=plain).result.x == again.x
 
 
 def test_a_row_of_a_record_serves_as_a_guess():

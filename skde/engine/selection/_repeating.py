@@ -127,6 +127,8 @@ def _candidates(run: Run) -> np.ndarray:
     members = run.population if len(run.population) else run.best
     leaders = members.points[members.order()[: max(1, len(members) // 2)]]
     centre = run.box.clip(leaders.mean(axis=0, keepdims=True))
+    if run.limits is not None or not run.box.euclidean:  # a mean may be infeasible, or meaningless
+        centre = leaders[:1]
     favourites = run.minima.points if len(run.minima) else centre
     guess = favourites[:0] if run.terms.x0 is None else run.terms.x0
     return np.vstack([favourites[:1], guess, favourites[1:], leaders])

@@ -103,11 +103,11 @@ class CMAAttempt(PopulationAttempt):
     count: int = 0
 
     @classmethod
-    def around(cls, run: Run, parts: Parts, start: Population) -> CMAAttempt:
+    def around(cls, run: Run, parts: Parts, start: Population, hits: float) -> CMAAttempt:
         """Return a small search that finishes what a descent could not."""
         centre, point = zoom(run, 0), start.points[0]
         spread = Distribution.around(region(run, centre), point, _FINISHING_SPREAD, parts.rotation)
-        return cls(centre=centre, size=_usual_size(run), distribution=spread, best=start, hits=1)
+        return cls(centre=centre, size=_usual_size(run), distribution=spread, best=start, hits=hits)
 
     @property
     def ready(self) -> bool:

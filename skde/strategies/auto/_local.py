@@ -124,7 +124,8 @@ class LocalSearch(Searcher):
     Attributes
     ----------
     examined : complex
-        The score of the latest best point to be given its `follow_ups`.
+        The score of the latest best point to be given its `follow_ups`, and the `hits` of the
+        descent that reached it.
     may_scan : bool
         No scan has been in vain yet.
     noisy, earlier
@@ -133,6 +134,7 @@ class LocalSearch(Searcher):
 
     turn: int = 0
     examined: complex = complex(np.inf, np.inf)
+    hits: float = 0.0
     follow_ups: list[str] = field(default_factory=list)
     may_scan: bool = True
     noisy: bool = True
@@ -160,7 +162,7 @@ class LocalSearch(Searcher):
         self.noisy = state.here.is_noisy
         close = end.imag - best.imag <= max(1e-6 * state.decrease, 8 * state.here.noise[0])
         if (close or not evidence.beats(run, best, end)) and self._is_new(run, evidence):
-            self.examined = best
+            self.examined, self.hits = best, attempt.hits
             self.follow_ups = ["flip", "scan"] + ["finish"] * (not attempt.exact)
             self.earlier = state if attempt.exact else None
 
@@ -196,6 +198,9 @@ class LocalSearch(Searcher):
                 return attempt
         if not parts.restarts or not (parts.descent or run.box.integer.any()):
             return None
+        plain = run.limits is None and not run.terms.residuals
+        if plain and self.attempts and sum(each.out for each in self.attempts) >= run.width / 6:
+            return None  # the rest of a wide batch serves the populations better
         self.turn += 1
         if self.turn % 2 == 0 and parts.descent and self._is_new(run, evidence):
             return self._descent(evidence).begin(run, run.best)
@@ -225,7 +230,7 @@ class LocalSearch(Searcher):
         if not best.scores[0] < USABLE:
             return None
         if name == "finish":
-            return CMAAttempt.around(run, parts, best) if parts.cma else None
+            return CMAAttempt.around(run, parts, best, self.hits) if parts.cma else None
         if name == "scan":
             plain = run.limits is None and not run.terms.residuals
             scans = parts.scan and self.may_scan and plain and 1 < box.dimension <= MOST_SCANNED
