@@ -145,7 +145,7 @@ class CMASearch(Searcher):
             return None
         affordable = 0.6 * (run.terms.maxfev - run.npoints) / self.generations
         grown = min(_GROWTH * self.size, affordable, _MOST_COORDINATES / run.box.dimension)
-        wide = run.terms.iteration_points if run.terms.wide else run.width / 2
+        wide = run.terms.iteration_points if run.terms.wide else 0.6 * run.width
         self.size = 2 * round(max(_usual_size(run), grown, wide) / 2)
         centre, first, self.first = zoom(run, self.started), self.first, None
         box = region(run, centre)

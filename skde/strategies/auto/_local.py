@@ -165,6 +165,8 @@ class LocalSearch(Searcher):
             self.examined, self.hits = best, attempt.hits
             self.follow_ups = ["flip", "scan"] + ["finish"] * (not attempt.exact)
             self.earlier = state if attempt.exact else None
+        elif attempt.number == 1:  # independent variables should show early, whoever leads
+            self.follow_ups.append("scan")
 
     def absorb(self, run: Run, evidence: Evidence, foreign: Population) -> None:
         leads = foreign.scores.min() <= run.best.scores[0] and self._is_new(run, evidence)
@@ -199,7 +201,11 @@ class LocalSearch(Searcher):
         if not parts.restarts or not (parts.descent or run.box.integer.any()):
             return None
         plain = run.limits is None and not run.terms.residuals
-        if plain and self.attempts and sum(each.out for each in self.attempts) >= run.width / 6:
+        if (
+            plain
+            and self.attempts
+            and len(self.attempts) * (run.box.dimension + 4) >= run.width / 4
+        ):
             return None  # the rest of a wide batch serves the populations better
         self.turn += 1
         if self.turn % 2 == 0 and parts.descent and self._is_new(run, evidence):

@@ -15,6 +15,8 @@ import math
 from bisect import bisect_right
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from skde.engine import Batch, Population, Run, Stop, stored
 
 from ._cma import CMASearch
@@ -32,6 +34,8 @@ _SEARCHES: dict[str, dict[type[Searcher], float]] = {
     "residuals": {LocalSearch: 8.0, CMASearch: 0.1, DESearch: 0.05},
     "noise": {NoisySearch: 1.0},
 }
+# A large DE gains little until late, and then passes the others. Its floor grows over this range.
+_LONG_BUDGET = (15_000, 50_000)
 _LEADING, _URGENT = 0.3, 12.0
 _RECENT = 0.3  # the window for gains, as a share of a search's points
 
@@ -90,6 +94,8 @@ class Scheduler:
         accounts = [Account(each(parts, first), floor) for each, floor in _SEARCHES[kind].items()]
         for account in accounts[1:]:  # the first sample was their first generation
             account.credit = -run.size
+        if kind == "value" and run.terms.maxfev < math.inf:
+            accounts[-1].floor += float(np.interp(run.terms.maxfev, _LONG_BUDGET, (0, 2)))
         return cls(accounts, Evidence.none_yet(first))
 
     def propose(self, run: Run) -> Batch | None:
