@@ -1,14 +1,16 @@
 """The points that may be evaluated next, in order of preference.
 
 Differential evolution breeds trial vectors from the best results, and the surrogate ranks them
-together with the neighbours of the best result. The leading candidate is then polished: by
-L-BFGS-B on the surrogate's merit in its ordered variables, and by a look at its own neighbours.
+together with the neighbours of the best result. The leading candidate is then polished: by a
+descent on the surrogate's merit in its ordered variables, and by a look at its own neighbours.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -140,17 +142,32 @@ class Screening:
             np.where(active, start, np.nan) + 10 * _POLISH_STEP * np.r_[0 * axes[:1], axes, -axes]
         )
 
+        @functools.lru_cache(maxsize=1)
+        def measured(step: tuple[float, ...]) -> tuple[Floats, Floats]:
+            table = surrogate.merit_and_slacks(stencil + np.array(step) @ axes)
+            ahead, behind = np.split(table[1:], 2)
+            return table[0], (ahead - behind).T / (20 * _POLISH_STEP)
+
         def objective(step: Floats) -> tuple[float, Floats]:
-            merits = surrogate.merit(stencil + step @ axes)
-            ahead, behind = merits[1:].reshape(2, -1)
-            return -merits[0], (behind - ahead) / (20 * _POLISH_STEP)
+            values, slopes = measured(tuple(step))
+            return -values[0], -slopes[0]
 
         ends = np.where(box.periodic, [[-1], [2]], [cube.low, cube.high]) - start
         limits = np.clip(ends[:, columns] / scale, -10, 10)
-        options = {"maxfun": _POLISH_EVALUATIONS, "ftol": 1e-4, "maxls": 8}
-        found = minimize(
-            objective, 0 * scale, jac=True, method="L-BFGS-B", bounds=limits.T, options=options
-        )
+        settings: dict[str, Any] = {
+            "method": "L-BFGS-B",
+            "options": {"maxfun": _POLISH_EVALUATIONS, "ftol": 1e-4, "maxls": 8},
+        }
+        # Along a well-known constraint the merit is a ridge too narrow to follow without it.
+        if len(measured(tuple(0 * scale))[0]) > 1:
+            slacks = {
+                "type": "ineq",
+                "fun": lambda step: measured(tuple(step))[0][1:],
+                "jac": lambda step: measured(tuple(step))[1][1:].copy(),
+            }
+            options = {"maxiter": _POLISH_EVALUATIONS // 2, "ftol": 1e-6}
+            settings = {"method": "SLSQP", "constraints": slacks, "options": options}
+        found = minimize(objective, 0 * scale, jac=True, bounds=limits.T, **settings)
         return start + np.nan_to_num(found.x) @ axes
 
     def _stratified(self) -> Floats:

@@ -144,6 +144,21 @@ class Surrogate:
         # A candidate that adds no volume follows all that do, by how near it comes.
         return merit + np.where(gains > 0, np.log(gains), -50 - (front - lengths).min(axis=1))
 
+    def merit_and_slacks(self, positions: Floats) -> Floats:
+        """Return a column of the merit but for feasibility, and one for each constraint.
+
+        Those are positive where the constraint very likely holds. There must be one objective.
+        """
+        features = self._axes.features(positions)
+        if not len(self._reached):
+            return self._log_feasibility(features)[:, None]
+        prediction = self._objectives[0].predict(features)
+        columns = [_log_expected_improvement(*prediction, self._reached.min())]
+        for process, threshold in self._constraints:
+            mean, spread = process.predict(features)
+            columns.append(threshold - mean - 1.5 * spread)
+        return np.column_stack(columns)
+
     def _log_feasibility(self, features: Floats) -> Floats:
         total = np.zeros(len(features))
         for process, threshold in self._constraints:
