@@ -1,4 +1,4 @@
-"""Module paths that pickles of version 0.1.0 name, and the modules that now have their contents."""
+"""Module paths that pickles of earlier releases name, and the modules that now have their contents."""
 
 import sys
 
@@ -11,6 +11,7 @@ _MOVED = {
     "skde.strategies.baselines._classic": ["skde.strategies._classic"],
     # cloudpickle stores a script's own strategy by value, with the names that it imports.
     "skde.engine": ["skde.engine._box", "skde.engine._operators", "skde.engine._plain"],
+    "skde.engine.operators": ["skde.engine.operators._pbest"],
 }
 
 

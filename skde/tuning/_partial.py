@@ -45,10 +45,10 @@ class EstimatingSelection(Selection):
         losses = np.where(np.isnan(ends), evaluated.values, np.inf)
         for stage in np.unique(ends[~np.isnan(ends)])[::-1].astype(int):
             reported = np.isfinite(curves[:, stage])
-            ended, guides = reported & (ends == stage), reported & np.isfinite(losses)
+            ended, known = reported & (ends == stage), reported & np.isfinite(losses)
             early, later = curves[ended, stage], losses[np.isfinite(losses)]
-            if guides.any():
-                losses[ended] = _mapped(early, curves[guides, stage], losses[guides])
+            if known.any():
+                losses[ended] = _mapped(early, curves[known, stage], losses[known])
             elif len(later):  # with nothing to compare them to, they follow the rest
                 losses[ended] = later.max() + early - early.min(initial=np.inf)
             else:

@@ -245,8 +245,8 @@ class Probing:
         if problem.limits is None or self.sizes is None:
             return None
         lacking = not np.isfinite(slopes[:, 0]).all()
-        guided = lacking and np.isfinite(slopes[:, problem.constraints]).all()
-        if not guided or self.clearance >= _MOST_CLEARANCE:
+        mendable = lacking and np.isfinite(slopes[:, problem.constraints]).all()
+        if not mendable or self.clearance >= _MOST_CLEARANCE:
             self.clearance = min(self.clearance, _CLEARANCE)
             return None
         self.clearance = max(_CLEARANCE, _CLEARANCE_GROWTH * self.clearance)

@@ -6,7 +6,7 @@ import numpy as np
 
 from skde.engine import stored
 from skde.numerics import Floats
-from skde.solver.constraints._slopes import RepairMemory
+from skde.solver.constraints._newton import RepairMemory
 
 
 @stored

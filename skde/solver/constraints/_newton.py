@@ -1,21 +1,29 @@
-"""Newton's method for the constraints: the shortest move of the continuous variables onto them."""
+"""Newton's method for the constraints: the shortest move of the continuous variables onto them.
+
+Each step is the least change that meets the linearized constraints within the bounds. Derivatives
+are the main cost, so points borrow them from a model of earlier ones and correct them by Broyden's
+update. Calls are rationed by the number of trial points.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from skde.engine import Box
+from skde.engine import Box, stored
 from skde.numerics import EPS, Floats, Indices, Mask
 from skde.numerics.differences import axis_probes, derivatives, inward_steps
 from skde.numerics.quadratic_program import short_steps
 
 from ._constraints import Constraints
-from ._slopes import RepairMemory, SlopeModel
+
+CALLS_PER_POINT = 10
+NODES_PER_POINT, _FIRST_NODES = 5, 1000
+_MOST_KEPT, _MOST_NUMBERS = 200, 1_000_000
 
 _Outcome = TypeVar("_Outcome")
 # It yields points and is sent their constraint values, so a batch or a stream can serve it.
@@ -26,6 +34,63 @@ _USUAL_STEPS = 4
 _MOST_SETBACKS = 3
 _BORROWED_GAIN = 0.1  # of the violation, what a step with borrowed derivatives may leave
 _COARSE_STEP = 1e-3  # of the box: long enough to show through output of five or six digits
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class SlopeModel:
+    """The latest measured derivatives, extended linearly. That is exact for quadratic functions.
+
+    Attributes
+    ----------
+    places : ndarray of shape (K, N)
+        Where they were measured, in shares of the box, the latest last.
+    slopes : ndarray of shape (K, M, C)
+    coarse : bool
+        They came from long differences, since short ones showed only the functions' roughness.
+    """
+
+    places: Floats
+    slopes: Floats
+    coarse: bool
+    _weights: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+    @classmethod
+    def fit(
+        cls, earlier: SlopeModel | None, places: Floats, slopes: Floats, coarse: bool
+    ) -> SlopeModel:
+        if earlier is not None:
+            places, slopes = np.r_[earlier.places, places], np.r_[earlier.slopes, slopes]
+        count = max(
+            1, min(places.shape[1] * 3 // 2 + 2, _MOST_KEPT, _MOST_NUMBERS // slopes[0].size)
+        )
+        places, slopes = places[-count:], slopes[-count:]
+        return cls(places, slopes, coarse, np.linalg.pinv(places - places[-1], rcond=1e-3))
+
+    @np.errstate(all="ignore")
+    def at(self, places: Floats) -> Floats:
+        weights = (places - self.places[-1]) @ self._weights
+        # Far from the measurements, their differences are mostly error.
+        weights /= np.maximum(np.abs(weights).max(axis=1, keepdims=True) / 10, 1)
+        weights[:, -1] += 1 - weights.sum(axis=1)
+        return np.tensordot(weights, self.slopes, 1)
+
+
+@stored
+@dataclass(slots=True, eq=False)
+class RepairMemory:
+    """What one repair leaves to the next: the slopes, and the work that it may still do.
+
+    That is counted in calls of the constraints, and in nodes of an integer program's tree.
+    """
+
+    spare_calls: int
+    model: SlopeModel | None = None
+    spare_nodes: float = _FIRST_NODES
+
+    @classmethod
+    def fresh(cls, dimension: int) -> RepairMemory:
+        return cls(dimension**2 + 50 * (dimension + 4))
 
 
 @dataclass(eq=False)
@@ -164,14 +229,14 @@ class Newton:
     def _broyden(self, now: _Moving, moved: Floats, reached: Floats) -> None:
         steps, width = (moved - now.x)[:, self._columns], self._box.width[self._columns]
         weights = steps / width / ((steps / width) ** 2).sum(axis=1, keepdims=True) / width
-        bend, model = np.zeros_like(now.slopes), self.memory.model
+        drift, model = np.zeros_like(now.slopes), self.memory.model
         if model is not None:
-            bend = _finite(model.at(self._places(moved)) - model.at(self._places(now.x)))
-        surprise = reached - now.values - np.einsum("pmc,pc->pm", now.slopes + bend / 2, steps)
+            drift = _finite(model.at(self._places(moved)) - model.at(self._places(now.x)))
+        surprise = reached - now.values - np.einsum("pmc,pc->pm", now.slopes + drift / 2, steps)
         # A step far shorter than a difference shows the error of the values, and not their slope.
         telling = np.abs(steps) > 0.1 * np.abs(self._difference_steps(now.x, now.coarse))
         surprise *= telling.any(axis=1, keepdims=True)
-        now.slopes += bend + _finite(surprise[:, :, None] * weights[:, None, :])
+        now.slopes += drift + _finite(surprise[:, :, None] * weights[:, None, :])
 
     @np.errstate(all="ignore")
     def _step(self, points: Floats, values: Floats, slopes: Floats) -> Floats:

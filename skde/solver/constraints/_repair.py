@@ -12,8 +12,7 @@ from skde.numerics import Floats, Mask
 
 from ._constraints import Constraints
 from ._integers import GreedyMoves, IntegerProgram
-from ._newton import Newton, Plan
-from ._slopes import CALLS_PER_POINT, NODES_PER_POINT, RepairMemory
+from ._newton import CALLS_PER_POINT, NODES_PER_POINT, Newton, Plan, RepairMemory
 
 _LEAST_SECONDS = 0.1  # for an integer program, so that a run out of time still gets a point
 _MOST_NUMBERS = 2_000_000  # in the derivatives of the points that are moved together

@@ -10,8 +10,8 @@ from skde.engine import Batch, Box, Population, Run, stored
 from skde.numerics import Floats, Indices, Mask, one_thread
 
 from ._mutations import MUTATIONS, NEIGHBOURS, Donors
+from ._normalized import NormalizedFront, draw_weighted
 from ._screening import fit_objectives, in_cube, most_nodes, promise
-from ._survey import FrontSurvey, draw_weighted
 
 _MEMBERS = 60  # at least
 _LARGEST_BATCH = 1000
@@ -37,7 +37,7 @@ def fittest(run: Run, ranked: Population) -> Population:
 class Brood:
     """A batch that is out: each trial's mutation, and its parent's row in the front."""
 
-    survey: FrontSurvey
+    survey: NormalizedFront
     mutations: Indices
     parents: Indices
 
@@ -65,7 +65,7 @@ class Breeder:
         self.recent = self.recent.join(evaluated)[-count:].copy()
 
     def propose(
-        self, run: Run, survey: FrontSurvey, members: Population, count: int, screen: bool
+        self, run: Run, survey: NormalizedFront, members: Population, count: int, screen: bool
     ) -> Batch:
         rates = self.gains / self.uses + 1e-300
         mutations = draw_weighted(run.rng, rates / rates.sum() + _LEAST_SHARE, count)

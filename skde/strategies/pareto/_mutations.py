@@ -11,8 +11,8 @@ from numpy.random import Generator
 from skde.engine.operators import binomial, draw_below
 from skde.numerics import Floats, Indices
 
-from ._surrogate import FrontModel
-from ._survey import draw_weighted
+from ._normalized import draw_weighted
+from ._screening import FrontModel
 
 NEIGHBOURS = 11
 

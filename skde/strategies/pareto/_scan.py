@@ -96,6 +96,6 @@ class FrontScan:
         heights = np.take_along_axis(self.rises, order, axis=0) - self.rises.min(axis=0)
         roots = np.sqrt(heights + _AMBITION * np.median(heights, axis=0))
         roots, gaps = np.vstack([roots[0], roots, roots[-1]]), np.diff(edges, axis=0)
-        # A parabola through both ends of a gap gets below the best with a bend of 1 / ease**2.
+        # A parabola through both ends of a gap gets below the best with curvature 1 / ease**2.
         ease = np.nan_to_num(gaps / (roots[:-1] + roots[1:]))
         return np.take_along_axis(edges[:-1] + gaps / 2, ease.argsort(axis=0)[-count:], axis=0)

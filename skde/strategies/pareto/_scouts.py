@@ -9,7 +9,7 @@ from skde.numerics import Floats
 from skde.numerics.fronts import volume_gain
 
 from ._breeder import Breeder, batch_size, fittest
-from ._survey import FrontSurvey
+from ._normalized import NormalizedFront
 
 _STALLED = 0.01  # a gain in hypervolume, while the points tried grow by `_GROWTH`
 _GROWTH = 1.4
@@ -76,7 +76,7 @@ class Scouting:
         self.credit, self.waiting = self.credit - count, True
         if scout is None:
             return Batch(run.sample(count))
-        survey = FrontSurvey.of(scout.front, scout.members)
+        survey = NormalizedFront.of(scout.front, scout.members)
         return scout.breeder.propose(run, survey, scout.members, count, screen)
 
     def update(self, run: Run, evaluated: Population) -> None:

@@ -12,9 +12,9 @@ from skde.engine.operators import binomial, draw_below, midpoint
 from skde.engine.selection import ParetoSelection
 
 from ._breeder import Breeder, batch_size, fittest
+from ._normalized import NormalizedFront
 from ._scan import MOST_SCANNED, POINTS_EACH, FrontScan
 from ._scouts import Scouting
-from ._survey import FrontSurvey
 
 _SMALLEST_BATCH = 12
 
@@ -47,7 +47,7 @@ class FrontSearch(Strategy):
         front, members = _front(run), run.population
         if front is None:
             return _seek_feasible(run)
-        survey = FrontSurvey.of(front, members)
+        survey = NormalizedFront.of(front, members)
         count = batch_size(run, run.npoints, _SMALLEST_BATCH)
         batch: Batch = run.memory.breeder.propose(run, survey, members, count, self.model)
         return batch
@@ -70,7 +70,7 @@ class FrontSearch(Strategy):
     def _sweep(self, run: Run) -> Batch | None:
         memory, front = run.memory, _front(run)
         if run.npoints >= memory.scan_at and front is not None:
-            span = FrontSurvey.of(front, run.population).span
+            span = NormalizedFront.of(front, run.population).span
             memory.scan, memory.scan_at = FrontScan.begin(run, 1 / span), math.inf
         if memory.scan is None or memory.scan.waiting or memory.scan.done:
             return None

@@ -109,7 +109,7 @@ class SharedRun:
             budget = max(DEFAULT_BUDGET, 2 * number)
         size = self._method.members(budget)
         if previous is None:
-            kept = size // 2  # the best trials may have gathered in a space that has since grown
+            kept = size // 2  # the best trials may have converged in a space that has since grown
         elif self._run is not None and self._run.spent:
             kept = size
         else:

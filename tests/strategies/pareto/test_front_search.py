@@ -5,7 +5,7 @@ import pytest
 
 from skde import pareto_front
 from skde.strategies import Auto
-from skde.strategies.pareto._surrogate import FrontModel
+from skde.strategies.pareto._screening import FrontModel
 
 
 def behind(distance):

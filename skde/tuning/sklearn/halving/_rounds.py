@@ -1,11 +1,13 @@
-"""The rounds of a halving search, each made from the results of the one before."""
+"""The rounds of a halving search: who is promoted, who is new, and which samples they get."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from sklearn.base import is_classifier
+from sklearn.utils.multiclass import type_of_target
 
 from skde.engine.space import MixedBox, point_key, sample
 from skde.tuning._results import Result
@@ -15,11 +17,15 @@ from skde.tuning.sklearn._cross_validation import Folds
 from skde.tuning.sklearn._host import HostFit
 from skde.tuning.sklearn._search_loop import SearchLoop
 
-from ._promotion import promote
 from ._schedule import SAMPLES, HalvingSchedule
-from ._subsamples import Subsamples
 
 _MOST_EARLIER = 100  # results of earlier rounds that guide the next
+
+_PROMOTED_SHARE = 2 / 3  # of a round; the strategy breeds the rest from them
+_FEWEST_PARENTS = 3
+_NICHE = 0.15  # the root mean square of differences, as shares of each parameter's range
+
+_FEWEST_TEST_ROWS = 10  # scores such as R2 and AUC are undefined on one or two
 
 
 def rounds(
@@ -69,3 +75,65 @@ def _spread_out(
     taken = {point_key(candidate.point) for candidate in given}
     new = {key: point for point in points if (key := point_key(point)) not in taken}
     return given + [Candidate(point, "start") for point in new.values()]
+
+
+def promote(
+    candidates: list[Candidate], losses: list[float], places: int, box: MixedBox
+) -> list[Candidate]:
+    """Return the candidates that take some of the next round's `places`, the best first.
+
+    The best few of a guided search are near copies, and the optimum moves as the resources grow.
+    So one that lies close to a better promoted one comes after all others that did not fail.
+    """
+    count = min(places, max(_FEWEST_PARENTS, math.ceil(_PROMOTED_SHARE * places)))
+    ranking = np.argsort(losses, kind="stable").tolist()
+    positions = box.locate([candidate.point for candidate in candidates])
+    leaders: list[int] = []
+    for row in ranking:
+        if len(leaders) == count or math.isnan(losses[row]):
+            break
+        if (_distances(box, positions[row], positions[leaders]) >= _NICHE).all():
+            leaders.append(row)
+    chosen = [candidates[row] for row in dict.fromkeys(leaders + ranking)][:count]
+    return [Candidate(each.point, "promoted", given=each.given) for each in chosen]
+
+
+def _distances(box: MixedBox, one: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Measure by the parameters that `one` has. Other options and missing ones count as 1."""
+    gaps = np.where(box.ordered, others - one, others != one)[:, ~np.isnan(one)]
+    return np.linalg.norm(np.nan_to_num(gaps, nan=1), axis=1) / math.sqrt(gaps.shape[1] or 1)
+
+
+class Subsamples:
+    """Shuffles the folds once, so that a larger part holds every smaller one.
+
+    With `labels` of classes, each part has them in their overall shares, and none is left out.
+    """
+
+    def __init__(self, folds: Folds, labels: Any, rng: Generator) -> None:
+        stratified = labels is not None and type_of_target(labels) in ("binary", "multiclass")
+        classes = np.unique(np.ravel(labels), return_inverse=True)[1] if stratified else None
+        self._folds = [[_shuffled(rows, classes, rng) for rows in fold] for fold in folds]
+
+    def take(self, share: float) -> Folds:
+        """Return a share of the training and of the test rows of each fold, in their own order."""
+
+        def part(rows: np.ndarray, order: np.ndarray, least: int) -> np.ndarray:
+            return rows[np.sort(order[: max(least, int(share * len(rows)))])]
+
+        return [(part(*train, 1), part(*test, _FEWEST_TEST_ROWS)) for train, test in self._folds]
+
+
+def _shuffled(rows: Any, classes: np.ndarray | None, rng: Generator) -> tuple[np.ndarray, ...]:
+    """Return the rows, and the order in which to take them."""
+    rows = np.asarray(rows)
+    rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    order = rng.permutation(len(rows))
+    if classes is None:
+        return rows, order
+    labels = classes[rows[order]]
+    by_class = np.argsort(labels, kind="stable")
+    sizes = np.bincount(labels)
+    # Each class is dealt out evenly from 0 to 1, so any opening stretch has its share of it.
+    within = np.arange(len(rows)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return rows, order[by_class[np.argsort(within / np.repeat(sizes, sizes), kind="stable")]]

@@ -18,9 +18,9 @@ _END_SHARE = 0.03  # of the parents, at least, for the best point in each object
 _FAR = 1e9
 
 
-@stored
+@stored(name="FrontSurvey")  # as released checkpoints call it
 @dataclass(eq=False)
-class FrontSurvey:
+class NormalizedFront:
     """Measures objectives from the front's best values, in units of `span`."""
 
     front: Population
@@ -28,7 +28,7 @@ class FrontSurvey:
     span: Floats
 
     @classmethod
-    def of(cls, front: Population, members: Population) -> FrontSurvey:
+    def of(cls, front: Population, members: Population) -> NormalizedFront:
         """The best `members` set the scale where the front has hardly any range."""
         columns = np.ascontiguousarray(front.outputs["objectives"].T)
         span = np.ptp(columns, axis=1)
