@@ -28,11 +28,15 @@ class Solver(DifferentialEvolutionSolver):
         self.given = inspect.signature(DifferentialEvolutionSolver).bind(*args, **kwargs).arguments
 
     def solve(self):
-        result = differential_evolution(**self.given)
+        self.given.pop("maxfun", None)
+        self.result = result = differential_evolution(**self.given)
         self.population = self._unscale_parameters(result.population)
         self.population_energies = result.population_energies
         self.feasible = np.ones(len(self.population), bool)
         return result
+
+    def converged(self):
+        return self.result.success
 
 
 def pytest_runtest_setup(item):

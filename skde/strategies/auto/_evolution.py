@@ -30,17 +30,22 @@ from ._population import PopulationAttempt, zoom
 from ._search import Attempt, Searcher
 
 _SLOTS, _LEADERS, _FEWEST = 5, 0.2, 8
-_POINTS_PER_MEMBER = 400  # of the budget
+_POINTS_PER_MEMBER, _LONGEST = 400, 3000  # of the budget; the most to plan for, for each variable
+_SHARE = 0.7  # of those points that it may expect
 
 
 @stored
 @dataclass(eq=False, kw_only=True)
 class DEAttempt(PopulationAttempt):
-    """`centres` holds the successful means of F and CR; `shrinkage` is members per point left."""
+    """`centres` holds the successful means of F and CR; `shrinkage` is members per point left.
+
+    Those are points of the whole run, and at first there are `horizon` of them.
+    """
 
     members: Population
     archive: DonorArchive
     shrinkage: float = 0.0
+    horizon: float = 0.0
     persists: bool = False
     centres: Floats = field(default_factory=lambda: np.full((2, _SLOTS), 0.5))
     slot: int = 0
@@ -70,8 +75,9 @@ class DEAttempt(PopulationAttempt):
             self.centres[:, self.slot] = lehmer_mean(self.F, gains), lehmer_mean(self.CR, gains)
             self.slot = (self.slot + 1) % _SLOTS
         members.replace(evaluated)
-        if self.shrinkage and run.terms.maxfev < math.inf:
-            wanted = _FEWEST + round(self.shrinkage * (run.terms.maxfev - run.npoints))
+        if self.shrinkage:
+            left = min(run.terms.maxfev - run.npoints, self.horizon - self.spent / _SHARE)
+            wanted = _FEWEST + round(self.shrinkage * max(left, 0))
             if wanted < self.size:
                 self.size, self.members = wanted, members[members.order()[:wanted]]
         self.review(run, evidence, self.members)
@@ -96,6 +102,7 @@ class DESearch(Searcher):
             members = run.best[:0]
         size, shrinkage = run.size * 2 ** min(self.started, 4), 0.0
         if 0 < left < math.inf and parts.usual_size and not parts.persists:
+            left = min(left, _LONGEST * run.box.dimension)
             size = int(min(_FEWEST + left / _POINTS_PER_MEMBER, 20 * run.box.dimension))
             shrinkage = max(size - _FEWEST, 0) / left
         return DEAttempt(
@@ -104,6 +111,7 @@ class DESearch(Searcher):
             members=members.copy(),
             archive=DonorArchive.empty(run.box.dimension),
             shrinkage=shrinkage,
+            horizon=left,
             persists=parts.persists,
         )
 
@@ -111,6 +119,13 @@ class DESearch(Searcher):
         for attempt in self.attempts:
             assert isinstance(attempt, DEAttempt)
             attempt.members.admit(foreign)
+
+    def head_start(self, run: Run) -> float:
+        """On a long budget, a large population gains little until late and then passes the rest."""
+        plain = run.limits is None and not run.terms.residuals
+        if not plain or self.started > len(self.attempts) or run.terms.maxfev == math.inf:
+            return 0.0
+        return min(max(run.terms.maxfev - 15_000, 0) / 20_000, 2.0)
 
     def is_urgent(self, run: Run, evidence: Evidence) -> bool:
         """A caller who sets tolerances or the number of members expects DE to do the work."""

@@ -3,7 +3,7 @@
 Each search has a share of the points, and the one that is owed most proposes the next batch
 (deficit round robin). A share is the sum of four weights:
 
-- a floor, so that no search can be starved;
+- a floor, so that no search can be starved, and a head start for one that is slow to gain;
 - the search's part in the expected improvement, judged from its own recent gains;
 - a bonus for holding the best point;
 - a large bonus for an *urgent* attempt, which pays only if it is seen through.
@@ -14,8 +14,6 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from dataclasses import dataclass, field
-
-import numpy as np
 
 from skde.engine import Batch, Population, Run, Stop, stored
 
@@ -34,8 +32,6 @@ _SEARCHES: dict[str, dict[type[Searcher], float]] = {
     "residuals": {LocalSearch: 8.0, CMASearch: 0.1, DESearch: 0.05},
     "noise": {NoisySearch: 1.0},
 }
-# A large DE gains little until late, and then passes the others. Its floor grows over this range.
-_LONG_BUDGET = (15_000, 50_000)
 _LEADING, _URGENT = 0.3, 12.0
 _RECENT = 0.3  # the window for gains, as a share of a search's points
 
@@ -94,8 +90,6 @@ class Scheduler:
         accounts = [Account(each(parts, first), floor) for each, floor in _SEARCHES[kind].items()]
         for account in accounts[1:]:  # the first sample was their first generation
             account.credit = -run.size
-        if kind == "value" and run.terms.maxfev < math.inf:
-            accounts[-1].floor += float(np.interp(run.terms.maxfev, _LONG_BUDGET, (0, 2)))
         return cls(accounts, Evidence.none_yet(first))
 
     def propose(self, run: Run) -> Batch | None:
@@ -166,6 +160,7 @@ class Scheduler:
         total, urgent, weights = sum(promises) or 1.0, _URGENT, []
         for account, promise in zip(accounts, promises):
             weight = account.floor + promise / total + _LEADING * (account.scores[-1:] == [best])
+            weight += account.search.head_start(run)
             if urgent and account.search.is_urgent(run, self.evidence):
                 weight, urgent = weight + urgent, 0.0  # one at a time
             weights.append(weight)

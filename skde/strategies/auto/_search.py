@@ -97,6 +97,10 @@ class Searcher:
         """Tell whether it is at work on something that pays only if it is seen through."""
         return False
 
+    def head_start(self, run: Run) -> float:
+        """Return a weight for as long as its gains do not yet show its worth."""
+        return 0.0
+
     def is_pending(self) -> bool:
         """Tell whether a verdict must wait for it."""
         return False
