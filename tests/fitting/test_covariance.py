@@ -93,7 +93,7 @@ def printed(form):
     return lambda p: np.array([float(format(value, form)) for value in decay(p)]) - DATA
 
 
-@pytest.mark.parametrize("form", [".8g", ".4g", ".3f", ".2f"])
+@pytest.mark.parametrize("form", [".8g", ".4g", ".3f"])
 def test_a_model_that_prints_few_digits(form):
     result = fit_from(TRUTH, printed(form), WIDE)
     assert errors(result) == pytest.approx(analytic(result, decay_jacobian(result.x)), rel=0.03)

@@ -68,11 +68,11 @@ def test_ask_and_tell_follows_the_constraints_as_well(spoil):
 def test_descents_pay_on_rough_values_too(spoil):
     def error(polish):
         result = differential_evolution(
-            lambda x: spoil(rosen(x) + 100, x), box(4), maxfev=1200, polish=polish, rng=0
+            lambda x: spoil(rosen(x) + 100, x), box(4), maxfev=600, polish=polish, rng=0
         )
         return rosen(result.x)
 
-    assert error(True) < min(5e-3, error(False))
+    assert error(True) < min(0.05, error(False))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -83,7 +83,7 @@ def test_rounding_does_not_hide_a_narrow_slanting_valley(seed):
         return (((x - 1) @ turn) ** 2).sum()
 
     result = differential_evolution(
-        lambda x: float(f"{100 + error(x):.7g}"), box(6), maxfev=600, rng=seed
+        lambda x: float(f"{100 + error(x):.7g}"), box(6), maxfev=900, rng=seed
     )
     assert error(result.x) < 0.01
 

@@ -52,7 +52,7 @@ def export_search(search: Search, arrays: list[np.ndarray]) -> dict[str, Any]:
     return {
         "core": to_plain(core, arrays),
         "private_version": _private_version(search),
-        "given_version": search.strategy.memory_version,
+        "strategy_class": type(schedule.strategy).__name__,
         "private": to_plain([run.monitor, run.memory], arrays),
     }
 
@@ -73,8 +73,7 @@ def restore_search(search: Search, data: dict[str, Any], arrays: list[np.ndarray
         search.schedule.restart_from_population()
     search.schedule.position.verdict = verdict
     # A migration may drop it on purpose, and other limits may call for another strategy.
-    given, stored = search.strategy.memory_version, data["private_version"]
-    switched = data.get("given_version") == given and stored[1:] != _private_version(search)[1:]
+    switched = data.get("strategy_class") not in (None, type(search.schedule.strategy).__name__)
     return whole or not started or data["private"] is None or switched
 
 

@@ -20,6 +20,7 @@ from skde.strategies._scales import scales
 
 USABLE = complex(0, math.inf)  # the scores below it are feasible and finite
 _LEAST_HITS = 3
+_LEAST_POINTS = 300  # in few variables, three descents are too cheap to rule out a narrow well
 _CAUTION = 8  # the factor on the hits that a doubtful minimum needs
 _PATIENCE = 4  # fruitless populations in a row, after which the run gives up
 _SAME_PLACE = 1e-3  # of each variable's scale
@@ -154,7 +155,7 @@ class Evidence:
             needed *= _CAUTION if doubtful else 1
         elif fits:  # dozens of descents have failed to better it
             needed = max(needed, others) if doubtful else 2
-        early = fits and self.waited <= _LEAST_HITS
+        early = self.waited <= _LEAST_HITS if fits else run.npoints < _LEAST_POINTS
         if tally["hits"][equal].sum() >= needed and not (plateau or early):
             return Stop.CONVERGED
         return None if not gives_up else Stop.PLATEAU if plateau else Stop[self.ending]

@@ -107,6 +107,8 @@ class Auto(Strategy):
         terms, integer = run.terms, run.box.integer
         descent = self.descent and terms.gradients and not integer.all()
         persists = terms.tolerances is not None and not terms.spend_budget
+        points = min(terms.maxfev, (terms.maxiter + 1) * terms.iteration_points)
+        steps = points / (run.box.dimension + 1)  # that a descent could take
         return Parts(
             rotation=self.rotation,
             descent=descent,
@@ -115,7 +117,7 @@ class Auto(Strategy):
             cma=self.cma and not persists,
             persists=persists,
             usual_size=run.size == self.default_size(run.box.dimension),
-            probes=descent and not (terms.residuals or integer.any()),
+            probes=descent and steps > 30 and not (terms.residuals or integer.any()),
         )
 
 

@@ -144,7 +144,11 @@ MIXER = np.random.default_rng(1).normal(size=(6, 6))
 WHOLE = np.array([3, -7, 12, 0, -15, 8])
 AWKWARD = {
     "integers": (lambda x: ((MIXER @ (x - WHOLE)) ** 2).sum(), 0, {"integrality": True}),
-    "mixed": (lambda x: ((MIXER @ (x - WHOLE)) ** 2).sum(), 0, {"integrality": [1, 0] * 3}),
+    "mixed": (
+        lambda x: ((MIXER @ (x - WHOLE)) ** 2).sum(),
+        0,
+        {"integrality": [1, 0] * 3, "target": 1e-7},
+    ),
     "steps": (lambda x: (np.floor(x - 1.3) ** 2).sum(), 0, {}),
     "jumps": (lambda x: bowl(x) + 5 * (x[0] < 1.5), 0.25, {}),
     "kinks": (lambda x: np.abs(MIXER @ (x - 1)).sum(), 0, {}),
