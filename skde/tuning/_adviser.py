@@ -123,13 +123,15 @@ def _number(result: Result) -> int:
 def _locate(box: MixedBox, results: Sequence[Result], relative: Collection[str]) -> Floats:
     """Return positions, with NaN for inactive variables.
 
-    A trial that ended before it asked for all its parameters is lent values. They differ from trial
-    to trial, or a failure would warn of nothing but one value.
+    A trial that ended before it asked for all its parameters is lent values. Most get the usual ones,
+    near which the next candidates lie. The rest differ, or a failure would warn of only those.
     """
     positions = np.clip(box.locate([result.codes(relative) for result in results]), -_FAR, _FAR)
     missing = np.isnan(positions)
     if missing.any():
         irrationals = np.sqrt(2) * np.cbrt(np.arange(2, box.dimension + 2))
         lent = np.outer([1 + result.number for result in results], irrationals) % 1
+        usual = np.ma.median(np.ma.masked_invalid(positions), axis=0).filled(0.5).clip(0, 1)
+        lent[[result.number % 3 > 0 for result in results]] = usual
         positions = np.where(missing, box.snap(lent), positions)
     return np.where(box.active(np.clip(positions, 0, 1)), positions, np.nan)

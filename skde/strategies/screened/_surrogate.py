@@ -135,6 +135,8 @@ class Surrogate:
         merit = self._log_feasibility(features)
         if not len(self._reached):
             return merit
+        # Once little is left to gain, any faint chance elsewhere would win, however often it fails.
+        merit = np.where(merit < np.log(0.5), merit - 1e8, merit)
         predictions = [process.predict(features) for process in self._objectives]
         if not self.several:
             return merit + _log_expected_improvement(*predictions[0], self._reached.min())

@@ -46,7 +46,7 @@ class Round:
         if self.resources is None:
             return {}
         before = [result.curve for result in self.earlier if result.point == candidate.point]
-        return (before[-1] if before else {}) | stages({self.resources: loss})
+        return (before[-1] if before else {}) | stages({self.resources: np.fmin(loss, np.inf)})
 
 
 @dataclass

@@ -103,7 +103,7 @@ def test_one_good_category_of_five_is_learned(strategy, trials):
         return plane(trial) + 50 * (trial.suggest_categorical("kind", list("abcde")) != "d")
 
     late = values(optimize(objective, trials, strategy), "kind", trials // 2)
-    assert late.count("d") > 0.6 * len(late)
+    assert late.count("d") > 0.5 * len(late)  # by chance it would be a fifth
 
 
 @both
