@@ -20,9 +20,9 @@ from skde.strategies._scales import scales
 
 USABLE = complex(0, math.inf)  # the scores below it are feasible and finite
 _LEAST_HITS = 3
-_LEAST_POINTS = 300  # in few variables, three descents are too cheap to rule out a narrow well
+_LEAST_POINTS = 200  # in few variables, three descents are too cheap to rule out a narrow well
 _CAUTION = 8  # the factor on the hits that a doubtful minimum needs
-_PATIENCE = 4  # fruitless populations in a row, after which the run gives up
+_PATIENCE = 4  # populations from the one that set the record, after which the run gives up
 _SAME_PLACE = 1e-3  # of each variable's scale
 _MOST_MINIMA = 100
 
@@ -142,7 +142,8 @@ class Evidence:
         best, tally, fits = complex(run.best.scores[0]), self.minima.outputs, run.terms.residuals
         self.waited += 1
         if self.beats(run, best, self.record):
-            self.record, self.fruitless, self.waited, self.scanned = best, 0.0, 0, False
+            self.record, self.waited, self.scanned = best, 0, False
+            self.fruitless = min(self.fruitless, 1.0)  # the attempt that set it counts
         equal = self.minima.values <= best.imag + self.tolerance(run, best.imag)
         equal[self.near(run, run.best)] = True
         others = (~equal & ~self.idle.any(axis=1)).sum() + self.misses
@@ -155,7 +156,10 @@ class Evidence:
             needed *= _CAUTION if doubtful else 1
         elif fits:  # dozens of descents have failed to better it
             needed = max(needed, others) if doubtful else 2
-        early = self.waited <= _LEAST_HITS if fits else run.npoints < _LEAST_POINTS
+        # Among many parameters, few hops draw just those anew that stand in each other's places.
+        varied = others > 0 or not equal.all()
+        wait = _LEAST_HITS + varied * 3 * max(run.box.dimension - 4, 0) ** 2
+        early = self.waited <= wait and not gives_up if fits else run.npoints < _LEAST_POINTS
         if tally["hits"][equal].sum() >= needed and not (plateau or early):
             return Stop.CONVERGED
         return None if not gives_up else Stop.PLATEAU if plateau else Stop[self.ending]
