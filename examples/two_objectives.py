@@ -1,4 +1,7 @@
-"""Trade a two-bar truss's volume against its stress, and draw the front. Needs the plot extra."""
+"""Trade a two-bar truss's volume against its stress, and draw the front.
+
+It needs the plot extra.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure

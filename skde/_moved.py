@@ -1,4 +1,4 @@
-"""Module paths that pickles of earlier releases name, and the modules that now have their contents."""
+"""Module paths that earlier releases' pickles name, and the modules that now hold their names."""
 
 import sys
 

@@ -123,8 +123,8 @@ def _number(result: Result) -> int:
 def _locate(box: MixedBox, results: Sequence[Result], relative: Collection[str]) -> Floats:
     """Return positions, with NaN for inactive variables.
 
-    A trial that ended before it asked for all its parameters is lent values. Most get the usual ones,
-    near which the next candidates lie. The rest differ, or a failure would warn of only those.
+    A trial that ended before it asked for all its parameters is lent values. Most get the usual
+    ones, near which the next candidates lie. The rest differ, or failures would warn of only those.
     """
     positions = np.clip(box.locate([result.codes(relative) for result in results]), -_FAR, _FAR)
     missing = np.isnan(positions)
