@@ -13,6 +13,7 @@ MOST_EXACT = 3  # objectives; with more, hypervolumes take too long
 _REFINED_LAYERS = 2  # deeper ones decide little, and each costs time
 _SHEAR = 0.2
 _MOST_PAIRS = 1 << 16  # compared at once
+_MOST_COMPARED, _NEIGHBOURS = 1000, 12  # points that meet all others; beyond, only so many
 _DIRECTIONS = 4096  # of an estimated hypervolume
 
 
@@ -55,6 +56,9 @@ def contributions(unit: Floats) -> Floats:
     count, width = unit.shape
     if width <= MOST_EXACT:
         return np.asarray(moocore.hv_contributions(unit, ref=np.full(width, _REFERENCE)))
+    if count > _MOST_COMPARED:  # the point that leads by least is nearly always a near one
+        near = KDTree(unit).query(unit, _NEIGHBOURS, eps=2)[1][:, 1:]
+        return np.linalg.norm(np.maximum(unit[near] - unit[:, None], 0), axis=2).min(axis=1)
     columns, least = np.ascontiguousarray(unit.T, np.float32), np.empty(count)
     step = max(1, _MOST_PAIRS // count)
     for first in range(0, count, step):

@@ -270,3 +270,26 @@ def test_a_time_limit_and_progress(capsys):
     front = solve(maxfev=None, max_time=0.3, progress=True)
     assert "time limit" in front.message and len(front.x)
     assert "front of" in capsys.readouterr().err
+
+
+def test_a_knapsack_with_little_room_gets_a_front():
+    rng = np.random.default_rng(0)
+    weights, profits = rng.integers(10, 100, 200), rng.integers(10, 100, (2, 200))
+    result = pareto_front(
+        lambda x: (-profits @ x, [weights @ x - weights.sum() / 10]),
+        [(0, 1)] * 200,
+        integrality=True,
+        constraints="returned",
+        maxfev=6000,
+        rng=0,
+    )
+    assert len(result.x)
+    assert (result.x @ weights <= weights.sum() / 10).all()
+
+
+def test_thousands_of_earlier_results_are_thinned_to_a_front_with_its_ends():
+    values = np.abs(np.random.default_rng(0).normal(size=(3000, 8)))
+    values /= np.linalg.norm(values, axis=1, keepdims=True)
+    result = pareto_front(lambda x: x + 9, [(0, 1)] * 8, evaluated=(values, values), maxfev=5)
+    assert len(result.fun) == 100
+    np.testing.assert_array_equal(result.fun.min(axis=0), values.min(axis=0))

@@ -164,7 +164,7 @@ class CMASearch(Searcher):
         """Its first run has a head start, unless a descent has more than the value to go by."""
         spent = sum(each.spent for each in self.attempts if isinstance(each, CMAAttempt))
         young = self.started == len(self.attempts) and spent < _HEAD_START * run.box.dimension
-        return self.parts.cma and young and run.limits is None and not run.terms.residuals
+        return self.parts.cma and young and not self.parts.favours_descents(run)
 
 
 def _usual_size(run: Run) -> int:

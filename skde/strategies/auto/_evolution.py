@@ -122,8 +122,8 @@ class DESearch(Searcher):
 
     def head_start(self, run: Run) -> float:
         """On a long budget, a large population gains little until late and then passes the rest."""
-        plain = run.limits is None and not run.terms.residuals
-        if not plain or self.started > len(self.attempts) or run.terms.maxfev == math.inf:
+        later = self.started > len(self.attempts)
+        if later or self.parts.favours_descents(run) or run.terms.maxfev == math.inf:
             return 0.0
         return min(max(run.terms.maxfev - 15_000, 0) / 20_000, 2.0)
 

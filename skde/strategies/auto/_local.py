@@ -200,7 +200,7 @@ class LocalSearch(Searcher):
                 return attempt
         if not parts.restarts or not (parts.descent or run.box.integer.any()):
             return None
-        plain = run.limits is None and not run.terms.residuals
+        plain = not parts.favours_descents(run)
         if (
             plain
             and self.attempts

@@ -24,8 +24,7 @@ from ._local import LocalSearch
 from ._noisy import NoisySearch
 from ._search import Attempt, Parts, Searcher
 
-# The searches for each kind of problem, with their floors. Residuals and the values of constraints
-# tell a descent much more than they tell a population.
+# The searches for each kind of problem, with their floors.
 _SEARCHES: dict[str, dict[type[Searcher], float]] = {
     "value": {LocalSearch: 0.1, CMASearch: 0.1, DESearch: 0.05},
     "constraints": {LocalSearch: 2.0, CMASearch: 0.1, DESearch: 0.2},
@@ -85,8 +84,8 @@ class Scheduler:
 
     @classmethod
     def begin(cls, run: Run, parts: Parts, first: Population) -> Scheduler:
-        kind = "value" if run.limits is None else "constraints"
-        kind = "noise" if run.selection.noisy else "residuals" if run.terms.residuals else kind
+        kind = "residuals" if run.terms.residuals else "constraints"
+        kind = "noise" if run.selection.noisy else kind if parts.favours_descents(run) else "value"
         accounts = [Account(each(parts, first), floor) for each, floor in _SEARCHES[kind].items()]
         for account in accounts[1:]:  # the first sample was their first generation
             account.credit = -run.size

@@ -33,6 +33,10 @@ class Parts:
     usual_size: bool
     probes: bool
 
+    def favours_descents(self, run: Run) -> bool:
+        """Residuals and the values of constraints tell a descent much more than a population."""
+        return self.descent and (run.terms.residuals or run.limits is not None)
+
 
 @dataclass(eq=False, kw_only=True)
 class Attempt:

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from skde.engine import Batch, Phase, Population, Run, Stop, Strategy
 from skde.engine.operators import binomial, draw_below, midpoint
 from skde.engine.selection import ParetoSelection
@@ -95,10 +97,13 @@ def _front(run: Run) -> Population | None:
 
 
 def _seek_feasible(run: Run) -> Batch:
-    """Return trials of DE/rand/1/bin with bases from the less infeasible half."""
+    """Return trials of DE/current-to-pbest/1/bin, at all rates of crossover."""
     rng, points = run.rng, run.population.points[run.population.order()]
-    count = batch_size(run, 0, len(points))
-    bases = points[draw_below(rng, (len(points) + 1) // 2, count)]
-    a, b, targets = points[draw_below(rng, len(points), 3 * count).reshape(3, count)]
-    mutants = bases + rng.uniform(0.5, 1, (count, 1)) * (a - b)
-    return Batch(midpoint(run.box, binomial(rng, targets, mutants, 0.9), bases))
+    count = batch_size(run, 0, _SMALLEST_BATCH)
+    leaders = points[draw_below(rng, 1 + len(points) // 5, count)]
+    a, b, current = points[draw_below(rng, len(points), 3 * count).reshape(3, count)]
+    mutants = current + rng.uniform(0.5, 1, (count, 1)) * (leaders - current + a - b)
+    trials = binomial(rng, leaders, mutants, rng.random(count))
+    # Once the members agree on a variable, only a fresh draw can change it.
+    fresh = rng.random(trials.shape) < 0.5 / max(run.box.dimension, 5)
+    return Batch(np.where(fresh, run.sample(count), midpoint(run.box, trials, leaders)))
