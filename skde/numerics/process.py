@@ -171,7 +171,7 @@ class _Posterior:
         self.seen, self._features = seen, features
         weights, variances = np.split(np.exp(hyperparameters), [len(seen.ordered)])
         self._matern, self.noise, *trend = variances
-        self._slope, self._curvature, self._interaction = trend or (0, 0, 0)
+        self._slope, self._curvature, self._interaction = map(float, trend or (0, 0, 0))
         self._scale = np.sqrt(weights[features.variables])
         self._option_norm = weights[~seen.ordered].sum() / 2  # alike for seen and unseen options
         self._z, self._squares, self._norms = scaled = self._scaled(features.observed)

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from skde.engine._warning import warn
+from skde.engine.persistence._digest import PREFIX, digest
 
-from ._digest import PREFIX, digest
 from ._walk import reachable_data
 
 Facts = dict[str, Any]

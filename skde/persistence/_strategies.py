@@ -6,8 +6,7 @@ import re
 from typing import Any
 
 from skde.engine import Strategy
-
-from ._digest import digest, summary, without_addresses
+from skde.engine.persistence._digest import digest, summary, without_addresses
 
 
 def changed_settings(strategy: Strategy) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._digest import digest
+from skde.engine.persistence._digest import digest
 
 _DEEPEST = 12
 _MOST_VISITS = 50_000  # containers and objects, from one root

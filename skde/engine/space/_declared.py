@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from skde.engine._checks import float_array, real_number
+from skde.engine.persistence._digest import digest, without_addresses
 from skde.numerics import Floats, Mask
-from skde.persistence._digest import digest, without_addresses
 
 from ._variables import Choice, Range, is_number
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skde.engine._search import Search
 from skde.engine._warning import warn
-from skde.persistence._digest import digest
+from skde.engine.persistence._digest import digest
 from skde.persistence._identity import Facts, WatchedData, differences, refuse_if_different
 from skde.persistence._strategies import describe_strategy
 from skde.solver.constraints._constraints import Constraint, Constraints

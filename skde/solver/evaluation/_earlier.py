@@ -15,7 +15,7 @@ from skde.asktell._results import (
 from skde.engine import Box, Population
 from skde.engine._record import read_table
 from skde.engine._scoring import total
-from skde.persistence._digest import digest
+from skde.engine.persistence._digest import digest
 
 from ._task import Task
 

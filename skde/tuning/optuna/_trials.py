@@ -91,7 +91,7 @@ def positions_of(trial: FrozenTrial) -> dict[str, float]:
     """Return the place of each continuous parameter within its range."""
     variables = {name: from_optuna(each) for name, each in trial.distributions.items()}
     return {
-        name: float(variable.positions(np.float64(trial.params[name])))
+        name: float(variable.positions(np.array(trial.params[name], float)))
         for name, variable in variables.items()
         if variable.levels == math.inf
     }

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.stats import rv_continuous, rv_discrete
 from sklearn.frozen import FrozenEstimator
 
+from skde.engine.persistence._digest import OPAQUE, digest, summary
 from skde.engine.space import Choice
-from skde.persistence._digest import OPAQUE, digest, summary
 from skde.persistence._identity import Facts, WatchedData, differences
 from skde.persistence._strategies import describe_strategy
 from skde.persistence._walk import defaults_and_closure, reachable_data

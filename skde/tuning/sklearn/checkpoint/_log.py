@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from skde.engine._warning import warn
-from skde.persistence._digest import PREFIX, digest
+from skde.engine.persistence._digest import PREFIX, digest
 from skde.persistence._files import blaming, check_version, locked, prepare_to_write, read_path
 from skde.persistence._identity import refuse_if_different
 from skde.tuning.sklearn._candidate import Candidate, Fit

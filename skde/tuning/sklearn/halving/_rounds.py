@@ -118,10 +118,10 @@ class Subsamples:
     def take(self, share: float) -> Folds:
         """Return a share of the training and of the test rows of each fold, in their own order."""
 
-        def part(rows: np.ndarray, order: np.ndarray, least: int) -> np.ndarray:
+        def part(least: int, rows: np.ndarray, order: np.ndarray) -> np.ndarray:
             return rows[np.sort(order[: max(least, int(share * len(rows)))])]
 
-        return [(part(*train, 1), part(*test, _FEWEST_TEST_ROWS)) for train, test in self._folds]
+        return [(part(1, *train), part(_FEWEST_TEST_ROWS, *test)) for train, test in self._folds]
 
 
 def _shuffled(rows: Any, classes: np.ndarray | None, rng: Generator) -> tuple[np.ndarray, ...]:
