@@ -241,7 +241,8 @@ class Descent:
     def _remedy(self, problem: LocalProblem, step: Step) -> None:
         """Take the next remedy for a step that gained nothing."""
         here, two_sided = self.here, self.probing.two_sided
-        believed = step is Step.NEEDLESS and not here.is_noisy and here.slopes.any()
+        # A value that did not change at all may only be rounded.
+        believed = step is Step.NEEDLESS and not here.is_noisy and here.slopes[:, 0].any()
         if self.stale:
             self._probe(problem, False)
         elif believed and (two_sided or not self.method.needs_curvatures):

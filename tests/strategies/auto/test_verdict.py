@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import NonlinearConstraint, curve_fit, minimize, rosen
+from scipy.optimize import LinearConstraint, NonlinearConstraint, curve_fit, minimize, rosen
 from scipy.special import gammaln
 from support.solver import Watched, bowl, box, rastrigin
 
@@ -180,3 +180,14 @@ def test_an_equality_costs_a_descent_few_extra_calls():
     result = differential_evolution(bowl, box(6), constraints=on_sphere, target=0.20205, rng=0)
     assert result.success
     assert len(radius.calls) < 250
+
+
+def test_a_rounded_fit_under_a_constraint_lists_no_slope_as_a_minimum():
+    def residuals(x):
+        return [float(f"{x[0] - 4:.6g}"), 0.1]
+
+    limit = LinearConstraint([1], ub=4.9)
+    result = differential_evolution(
+        residuals, [(0, 5)], residuals=True, constraints=limit, maxfev=400, rng=0
+    )
+    assert result.minima.x[:, 0] == pytest.approx(4, abs=1e-2)
