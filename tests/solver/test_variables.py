@@ -155,8 +155,12 @@ def test_constraints_and_workers_get_dicts():
     assert (result.x["material"], result.x["wall"]) == ("aluminium", 2.5)
     assert (result.x["dose"], result.x["gain"]) == pytest.approx((0.7, 3.5), abs=0.11)
     options = {"maxfev": 60, "batch_size": 20, "rng": 0}
-    parallel = differential_evolution(cost, SPACE, workers=2, **options)
-    assert parallel.x == differential_evolution(cost, SPACE, **options).x
+
+    def simple(x):  # workers cannot import this module
+        return x["gain"] + len(x["material"])
+
+    parallel = differential_evolution(simple, SPACE, workers=2, **options)
+    assert parallel.x == differential_evolution(simple, SPACE, **options).x
 
 
 def test_a_front_is_a_list_of_dicts():

@@ -183,7 +183,8 @@ class LocalSearch(Searcher):
                 # Where most of its steps are far shorter than its model's, the landscape is rugged.
                 return attempt.descent is None or attempt.descent.state.agreement > 0.5
         # With only one minimum in sight, descents confirm it for the fewest points.
-        return not run.terms.spend_budget and len(evidence.minima) == 1 and not evidence.misses
+        confirms = self.parts.descent and not (run.terms.spend_budget or run.box.integer.any())
+        return confirms and len(evidence.minima) == 1 and not evidence.misses
 
     def is_pending(self) -> bool:
         routine = all(isinstance(a, DescentAttempt) and not a.urgent for a in self.attempts)

@@ -159,6 +159,12 @@ def test_the_message_gives_the_evidence_and_names_variables():
     assert "On a bound: edge (upper)." in result.message
 
 
+def test_a_simple_mixed_integer_problem_is_confirmed_soon():
+    result = differential_evolution(bowl, box(3), integrality=[1, 0, 0], rng=0)
+    assert result.success
+    assert result.npoints < 5000
+
+
 def test_a_scan_confirms_the_minimum_of_independent_variables():
     result = differential_evolution(rastrigin, box(5), rng=0)
     assert result.success
