@@ -35,6 +35,10 @@ class Solver(DifferentialEvolutionSolver):
         self.feasible = np.ones(len(self.population), bool)
         return result
 
+    @property
+    def x(self):
+        return self.result.x if hasattr(self, "result") else super().x
+
     def converged(self):
         return self.result.success
 

@@ -230,7 +230,6 @@ def test_any_other_joblib_backend_maps_whole_batches():
         assert_same(solve(workers=2, **options), solve(**options))
 
 
-@pytest.mark.skipif(joblib.__version__ < "1.5", reason="joblib has no initializer before that")
 def test_joblibs_thread_limit_and_initializer_are_honoured():
     def objective(x):
         return int(os.environ["OMP_NUM_THREADS"]) + int(os.environ["SET_UP"])
