@@ -56,13 +56,13 @@ class Scales:
 
     def by_magnitude(self, rng: Generator, points: Floats, around: Floats | None = None) -> Floats:
         """Return the points with some wide coordinates drawn anew: log-uniform, of either sign."""
-        box, odds = self._box, self._odds
+        box = self._box
         if not self.wide.any():
             return points
         ends = np.clip([box.lower, box.upper], -self._farthest, self._farthest)
         low, high = np.arcsinh(ends / self._floor)
         drawn = self._floor * np.sinh(low + rng.random(points.shape) * (high - low))
-        points = np.where(rng.random(points.shape) < odds, drawn, points)
+        points = np.where(rng.random(points.shape) < self._odds, drawn, points)
         if around is not None:
             near = around * (_REACH / 2) ** rng.uniform(-1, 1, points.shape)
             usable = (

@@ -135,6 +135,11 @@ class Descent:
         return max((v for v in self.values if v < math.inf), default=math.inf) - self.values[-1]
 
     @property
+    def trusts_model(self) -> bool:
+        """Whether most recent steps were about as long as the model's; not so if it is rugged."""
+        return self.agreement > 0.5
+
+    @property
     def inverse_hessian(self) -> InverseHessian | None:
         return self.method.learned if isinstance(self.method, QuasiNewton) else None
 

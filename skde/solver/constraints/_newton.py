@@ -30,7 +30,7 @@ _Outcome = TypeVar("_Outcome")
 Plan: TypeAlias = Generator[Floats, Floats, _Outcome]
 
 _MOST_STEPS = 30
-_USUAL_STEPS = 4
+USUAL_STEPS = 4
 _MOST_SETBACKS = 3
 _BORROWED_GAIN = 0.1  # of the violation, what a step with borrowed derivatives may leave
 _COARSE_STEP = 1e-3  # of the box: long enough to show through output of five or six digits
@@ -127,7 +127,7 @@ class Newton:
         """Return how many points to move together, so that the calls suffice to finish them."""
         if not self._costly:
             return math.inf
-        usual = len(self._columns) + 2 * _USUAL_STEPS
+        usual = len(self._columns) + 2 * USUAL_STEPS
         count = (self.memory.spare_calls - 2 * len(self._columns) - _MOST_STEPS) // usual
         return max(0, count if self.memory.model else min(count, 1))
 
@@ -179,7 +179,7 @@ class Newton:
         now.violation[taken], now.borrowed[:] = remaining[taken], False
 
         going = (now.violation > 0) & (now.setbacks <= _MOST_SETBACKS)
-        now.fresh = self._pay(going & slow, len(self._columns), _USUAL_STEPS * int(going.sum()))
+        now.fresh = self._pay(going & slow, len(self._columns), USUAL_STEPS * int(going.sum()))
         if now.fresh.any():
             part = now[now.fresh]
             now.slopes[now.fresh] = yield from self._slopes(part.x, part.values, part.coarse)

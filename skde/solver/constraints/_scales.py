@@ -9,10 +9,9 @@ from skde.engine.space._sampling import sample
 from skde.numerics import EPS, Floats
 
 from ._constraints import EQ_TOL, Constraints
-from ._newton import Newton, Plan
+from ._newton import USUAL_STEPS, Newton, Plan
 
 _SAMPLES = 5
-_STEPS = 4  # of Newton's method, which only has to get near the constraints
 _NUDGE = 0.1  # of each variable's value
 _SHARE = 1e-6  # of what a nudge does, so only equalities of a scale below 0.01 are tightened
 
@@ -30,7 +29,8 @@ def measure_tolerances(box: Box, constraints: Constraints, newton: Newton) -> Pl
     row = int(newton.violation(points, values).argmin())
     point, value = points[[row]], values[[row]]
     if not box.integer.all() and np.isfinite(value).all():
-        kept = max(newton.memory.spare_calls - _STEPS * (box.dimension + 3), 0)
+        # The point only has to get near the constraints, so most calls are kept for the search.
+        kept = max(newton.memory.spare_calls - USUAL_STEPS * (box.dimension + 3), 0)
         newton.memory.spare_calls -= kept
         point, value = yield from newton.project(point, value, exact=True)
         newton.memory.spare_calls += kept

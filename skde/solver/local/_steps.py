@@ -50,9 +50,11 @@ class LocalSteps:
 
     @property
     def _polish_from(self) -> float:
-        run = self._run
-        after = 0 if run.selection.noisy else run.selection.reserve(run)
-        return run.terms.maxfev - self._reserve() - after * bool(self._reserve())
+        """The count of points at which the polish is due. A fit's covariance comes after it."""
+        run, reserve = self._run, self._reserve()
+        if reserve and not run.selection.noisy:
+            reserve += run.selection.reserve(run)
+        return run.terms.maxfev - reserve
 
     def is_due(self, stop: Stop | None) -> bool:
         """Tell whether the next step is a local one, given the reason to stop evolving."""

@@ -26,7 +26,7 @@ _FIRST_SPREAD, _FINISHING_SPREAD = 0.2, 0.01  # standard deviations, as shares o
 _INTEGER_SPREAD = 0.2  # the least, in steps, so that the neighbours are still tried
 _OPTION_RATE, _LEAST_CHANCE = 0.1, 0.05
 _GROWTH, _MOST_COORDINATES = 3, 200_000  # of a population
-_HEAD_START = 200  # points for each variable, which CMA-ES needs before it shows its worth
+_WARM_UP = 200  # points for each variable, which CMA-ES needs before it shows its worth
 
 
 @stored
@@ -100,7 +100,6 @@ class CMAAttempt(PopulationAttempt):
 
     distribution: Distribution
     arrived: list[Population] = field(default_factory=list)
-    count: int = 0
 
     @classmethod
     def around(cls, run: Run, parts: Parts, start: Population, hits: float) -> CMAAttempt:
@@ -119,11 +118,10 @@ class CMAAttempt(PopulationAttempt):
 
     def update(self, run: Run, evidence: Evidence, evaluated: Population) -> bool:
         self.arrived.append(evaluated)
-        self.count += len(evaluated)
-        if self.count < self.size:
+        if sum(map(len, self.arrived)) < self.size:
             return False
         members = evaluated if len(self.arrived) == 1 else Population.join(*self.arrived)
-        self.spent, self.arrived, self.count = self.spent + self.count, [], 0
+        self.spent, self.arrived = self.spent + len(members), []
         order, gaussian = members.order(), self.distribution.gaussian
         self.distribution.update(self.region(run), members.points.take(order, axis=0))
         if members.scores[order[0]] == members.scores[order[len(order) // 2]]:
@@ -161,9 +159,9 @@ class CMASearch(Searcher):
             self.generations = max(attempt.spent / attempt.size, 1.0)
 
     def is_urgent(self, run: Run, evidence: Evidence) -> bool:
-        """Its first run has a head start, unless a descent has more than the value to go by."""
+        """Its first run is urgent while it warms up, unless the problem favours descents."""
         spent = sum(each.spent for each in self.attempts if isinstance(each, CMAAttempt))
-        young = self.started == len(self.attempts) and spent < _HEAD_START * run.box.dimension
+        young = self.started == len(self.attempts) and spent < _WARM_UP * run.box.dimension
         return self.parts.cma and young and not self.parts.favours_descents(run)
 
 

@@ -112,7 +112,7 @@ class DescentAttempt(Attempt):
         elif state.gain(patience) < _HOPELESS * lag:
             self.done = True
             evidence.misses += self.hits * (
-                state.agreement > 0.5 and not descent.ineffective(run).any()
+                state.trusts_model and not descent.ineffective(run).any()
             )
 
 
@@ -124,8 +124,9 @@ class LocalSearch(Searcher):
     Attributes
     ----------
     examined : complex
-        The score of the latest best point to be given its `follow_ups`, and the `hits` of the
-        descent that reached it.
+        The score of the latest best point to be given its `follow_ups`.
+    hits : float
+        What the descent that reached that point counts for, which a finishing CMA-ES takes over.
     may_scan : bool
         No scan has been in vain yet.
     noisy, earlier
@@ -180,8 +181,7 @@ class LocalSearch(Searcher):
             return True
         for attempt in self.attempts:
             if isinstance(attempt, DescentAttempt) and attempt.urgent:
-                # Where most of its steps are far shorter than its model's, the landscape is rugged.
-                return attempt.descent is None or attempt.descent.state.agreement > 0.5
+                return attempt.descent is None or attempt.descent.state.trusts_model
         # With only one minimum in sight, descents confirm it for the fewest points.
         confirms = self.parts.descent and not (run.terms.spend_budget or run.box.integer.any())
         return confirms and len(evidence.minima) == 1 and not evidence.misses
@@ -201,12 +201,8 @@ class LocalSearch(Searcher):
                 return attempt
         if not parts.restarts or not (parts.descent or run.box.integer.any()):
             return None
-        plain = not parts.favours_descents(run)
-        if (
-            plain
-            and self.attempts
-            and len(self.attempts) * (run.box.dimension + 4) >= run.width / 4
-        ):
+        slots_taken = len(self.attempts) * (run.box.dimension + 4)
+        if slots_taken >= run.width / 4 and not parts.favours_descents(run):
             return None  # the rest of a wide batch serves the populations better
         self.turn += 1
         if self.turn % 2 == 0 and parts.descent and self._is_new(run, evidence):
