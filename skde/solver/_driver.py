@@ -17,9 +17,10 @@ from skde.engine.stopping import Stop
 from skde.parallel._dispatch import Dispatcher
 from skde.persistence._files import prepare_to_write
 
+from ._ledger import Ledger
 from ._steps import Options, Steps
 from ._watching import IdleWatch, Progress
-from .checkpoint._checkpoint import Checkpoint, Ledger
+from .checkpoint._checkpoint import Checkpoint
 from .evaluation._evaluator import Evaluator
 from .evaluation._outage import Outage
 
@@ -42,7 +43,7 @@ class Driver:
         self._options, self._checkpoint = options, checkpoint
         self._began = time.monotonic()
         self._deadline = self._began + options.max_time
-        self._ledger = checkpoint.resume(search, evaluator.journal) if checkpoint else Ledger()
+        self._ledger = checkpoint.resume(search, evaluator) if checkpoint else Ledger()
         self._steps = Steps(search, evaluator, self._ledger, options, self._deadline)
         self._npoints_at_start = self._run.npoints
         self._progress: Progress | None = None

@@ -23,7 +23,7 @@ from skde.engine.stopping import Stop
 from skde.numerics import Floats
 from skde.strategies._descent import BoxDescent
 
-from .checkpoint._checkpoint import Ledger, LocalJob
+from ._ledger import Ledger, LocalJob
 from .constraints._repair import Repair
 from .evaluation._evaluator import Evaluator
 

@@ -25,9 +25,9 @@ from skde.numerics import Floats
 from skde.parallel._dispatch import Dispatcher
 from skde.parallel._task import Task
 
+from ._ledger import Ledger
 from ._polish import LocalSteps
 from ._watching import Callback
-from .checkpoint._checkpoint import Ledger
 from .checkpoint._journal import Shield
 from .constraints._repair import Repair, known_rows, measure_tolerances
 from .evaluation._earlier import EarlierResults

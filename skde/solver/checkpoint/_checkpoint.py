@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from skde.engine import stored
 from skde.engine._checks import warn
 from skde.engine._plain import from_plain, to_plain
 from skde.engine._population import are_failures
 from skde.engine._search import Search
-from skde.numerics import Floats
 from skde.persistence._files import read_path, reporting_damage
 from skde.persistence._snapshot import (
     export_search,
@@ -23,8 +20,9 @@ from skde.persistence._snapshot import (
     warn_of_core_only,
     write_state,
 )
+from skde.solver._ledger import Ledger
 from skde.solver.constraints._constraints import EQ_TOL
-from skde.solver.constraints._newton import RepairMemory
+from skde.solver.evaluation._evaluator import Evaluator
 
 from ._identity import Identity
 from ._journal import Journal
@@ -32,45 +30,6 @@ from ._journal import Journal
 STEP_VERSION = 1  # raise it when LocalJob or the journal's layout change
 _KIND = "run"
 _WORK_PER_SAVE = 10  # within a batch, saving takes at most about a tenth of the time
-
-
-@stored
-@dataclass(eq=False)
-class LocalJob:
-    """A local search under way: the polish, or one that the strategy asked for."""
-
-    start: Floats
-    budget: float
-    polish: bool
-
-
-@dataclass(eq=False)
-class Ledger:
-    """The solver's counts and state, saved beside the search.
-
-    All but `local` belongs to the core of a checkpoint, so never rename a field.
-    """
-
-    nfev: int = 0  # calls of the objective
-    reported: int = 0  # iterations that the callback and ``disp`` have seen
-    local: LocalJob | None = None
-    polished_at: int = 0  # the count of points when the last polish ended
-    polished: Floats | None = None  # the best point then
-    jac: Floats | None = None  # the gradient there
-    excess: Floats | None = None  # from a file of version 1: the best point's constraint violations
-    function_sizes: list[int] | None = None  # how many values each constraint function has
-    returned_sizes: list[int | None] | None = None  # the `Outputs.sizes` of the objective
-    offered: str | None = None  # the digest of the ``evaluated`` points that the search has had
-    first_error: str | None = None  # the first exception that ``on_error="worst"`` passed over
-    free_points: int = 0  # trials that repair moved onto known points, and that cost no budget
-    streaks: list[int] | None = None  # the latest failures in a row, as in `Streaks`
-    eq_tol: float | Floats | None = None  # each constraint's default tolerance, once it is measured
-    repair: RepairMemory | None = None  # what the repair of one step leaves to the next
-
-    def has_polished(self, points: Floats) -> bool:
-        return self.polished is not None and np.array_equal(self.polished, points)
-
-
 _CORE = tuple(field.name for field in dataclasses.fields(Ledger) if field.name != "local")
 
 
@@ -88,8 +47,8 @@ class Checkpoint:
         wait = max(self._every, _WORK_PER_SAVE * self._duration * within_batch)
         return time.monotonic() - self._saved_at >= wait
 
-    def resume(self, search: Search, journal: Journal) -> Ledger:
-        """Load the file, if there is one, into a new search and journal."""
+    def resume(self, search: Search, evaluator: Evaluator) -> Ledger:
+        """Load the file, if there is one, into a new search and the evaluator's journal."""
         if not self.path.exists():
             return Ledger()
         header, arrays = read_state(self.path, _KIND)
@@ -108,7 +67,7 @@ class Checkpoint:
             # The journal's checksums keep it from serving other points, whatever was restored.
             if solver["private_version"] == STEP_VERSION:
                 ledger.local, entries = from_plain(solver["private"], arrays)
-                journal.restore(*entries)
+                evaluator.journal.restore(*entries)
         if not whole and search.stop is None:
             warn_of_core_only(self.path)
         return ledger
