@@ -114,7 +114,7 @@ class Strategy:
     def verdict(self, run: Run) -> Stop | None:
         """Return a reason to stop after a generation. The caller's tolerances take its place."""
         terms = run.terms
-        precision = FINE if terms.gradients and not terms.patient else FULL
+        precision = FINE if terms.polish and not terms.patient else FULL
         patience = 100 + 5 * run.box.dimension
         jitter = 0.0 if run.selection.noisy else run.roughness
         verdict = run.monitor.judge(run.population, run.box, precision, patience, jitter)

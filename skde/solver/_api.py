@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import os
 from collections.abc import Callable, Mapping
-from types import SimpleNamespace
 from typing import Any, ParamSpec, TypeVar
 
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from skde.engine import Strategy
-from skde.engine.selection._pareto import FRONT_SIZE
 
-from ._solve import UNSET, solve
+from ._call import UNSET, Call
+from ._solve import solve
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
@@ -238,15 +236,51 @@ def differential_evolution(
     >>> result.x.round(4)
     array([1., 1., 1., 1., 1.])
     """
-    return solve(with_defaults(**locals()))
+    call = Call(
+        func=func,
+        bounds=bounds,
+        args=args,
+        strategy=strategy,
+        maxiter=maxiter,
+        popsize=popsize,
+        tol=tol,
+        mutation=mutation,
+        recombination=recombination,
+        rng=rng,
+        callback=callback,
+        disp=disp,
+        polish=polish,
+        init=init,
+        atol=atol,
+        updating=updating,
+        workers=workers,
+        constraints=constraints,
+        x0=x0,
+        integrality=integrality,
+        vectorized=vectorized,
+        seed=seed,
+        maxfev=maxfev,
+        max_time=max_time,
+        target=target,
+        population_size=population_size,
+        log_scale=log_scale,
+        eq_tol=eq_tol,
+        on_error=on_error,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        progress=progress,
+        history=history,
+        residuals=residuals,
+        noisy=noisy,
+        evaluated=evaluated,
+        batch_size=batch_size,
+        timeout=timeout,
+        patience=patience,
+        record=record,
+        absolute_sigma=absolute_sigma,
+        likelihood=likelihood,
+    )
+    return solve(call)
 
 
-def with_defaults(**arguments: Any) -> SimpleNamespace:
-    """Return the arguments of a call as attributes, with the defaults for those that it lacks."""
-    return SimpleNamespace(**_DEFAULTS | arguments)
-
-
-_DEFAULTS = {"front_size": FRONT_SIZE} | {
-    name: parameter.default
-    for name, parameter in inspect.signature(differential_evolution).parameters.items()
-}
+with_defaults = Call

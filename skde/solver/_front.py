@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from skde.engine import Strategy
-from skde.engine.selection._pareto import FRONT_SIZE
+from skde.engine._arguments import FRONT_SIZE
 
-from ._api import with_defaults
-from ._solve import UNSET, solve
+from ._call import UNSET, Call
+from ._solve import solve
 
 
 def pareto_front(
@@ -100,4 +100,37 @@ def pareto_front(
     >>> front.x.round().ravel() + 0
     array([0., 1., 2.])
     """
-    return solve(with_defaults(**locals()), several=True)
+    call = Call(
+        func=func,
+        bounds=bounds,
+        args=args,
+        strategy=strategy,
+        front_size=front_size,
+        maxfev=maxfev,
+        max_time=max_time,
+        maxiter=maxiter,
+        tol=tol,
+        constraints=constraints,
+        eq_tol=eq_tol,
+        integrality=integrality,
+        log_scale=log_scale,
+        population_size=population_size,
+        init=init,
+        x0=x0,
+        evaluated=evaluated,
+        rng=rng,
+        vectorized=vectorized,
+        workers=workers,
+        batch_size=batch_size,
+        updating=updating,
+        timeout=timeout,
+        on_error=on_error,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        callback=callback,
+        progress=progress,
+        history=history,
+        patience=patience,
+        record=record,
+    )
+    return solve(call, several=True)

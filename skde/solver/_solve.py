@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from contextlib import ExitStack
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,9 @@ from numpy.random import Generator
 from scipy.optimize import OptimizeResult
 
 from skde.engine import Box, Strategy
+from skde.engine._arguments import read_terms
 from skde.engine._checks import flag_or_none, one_of, read_args, real_number, warn
 from skde.engine._search import Search
-from skde.engine._terms import Terms, numeric_arguments, read_terms
 from skde.engine.selection import Selection
 from skde.engine.selection._choice import read_selection
 from skde.engine.space._declared import OptionTable
@@ -28,6 +27,7 @@ from skde.persistence._identity import describe_variables
 from skde.strategies._registry import resolve
 from skde.strategies.baselines._classic import UPDATING, Classic, Custom
 
+from ._call import UNSET, Call
 from ._driver import Driver
 from ._steps import Options
 from .checkpoint._checkpoint import Checkpoint
@@ -37,16 +37,8 @@ from .constraints._constraints import Constraints
 from .evaluation._evaluator import Evaluator
 
 
-class _Unset:
-    def __repr__(self) -> str:
-        return "<default>"
-
-
-UNSET: Any = _Unset()  # for rng and seed, where None has a meaning
-
-
-def solve(call: SimpleNamespace, several: bool = False, plain: bool = False) -> OptimizeResult:
-    """Run a `call`, which has all arguments as attributes, for one objective or for `several`.
+def solve(call: Call, several: bool = False, plain: bool = False) -> OptimizeResult:
+    """Run a call, for one objective or for `several`.
 
     A `plain` run neither looks for noise nor measures the errors of a fit.
     """
@@ -64,7 +56,8 @@ def solve(call: SimpleNamespace, several: bool = False, plain: bool = False) -> 
     with ExitStack() as stack:
         pool = stack.enter_context(open_workers(workers, task, timeout))
         streamed = for_stream(pool) if call.updating == "async" else None
-        terms = _make_terms(call, box, settings, task, 1 if streamed is None else streamed.size())
+        wide = _is_serial(call.workers) and (bool(call.vectorized) or call.updating == "deferred")
+        terms = read_terms(box, settings, call, 1 if streamed is None else streamed.size(), wide)
         search = Search(box, settings, terms, generator, selection)
         options = Options.read(call, box, task, streamed)
         store = _make_checkpoint(call, search, given, rules)
@@ -95,14 +88,14 @@ def _check_kinds(box: Box, rules: Constraints, polish: Any) -> None:
                     )
 
 
-def _make_task(call: SimpleNamespace, rules: Constraints, selection: Selection) -> Task:
+def _make_task(call: Call, rules: Constraints, selection: Selection) -> Task:
     forgiving = one_of("on_error", call.on_error, ("raise", "worst")) == "worst"
     vector = "residuals" if flag_or_none("residuals", call.residuals) else None
     vector = "objectives" if selection.several else vector
     return Task(call.func, read_args(call.args), rules.functions, forgiving, vector, rules.returned)
 
 
-def _make_strategy(call: SimpleNamespace, workers: Any, legacy_rng: bool) -> tuple[Strategy, bool]:
+def _make_strategy(call: Call, workers: Any, legacy_rng: bool) -> tuple[Strategy, bool]:
     """Return the settings, and whether `func` is called with columns."""
     updating = _read_updating(call.updating, call.batch_size, call.vectorized)
     settings = _choose_strategy(
@@ -112,28 +105,8 @@ def _make_strategy(call: SimpleNamespace, workers: Any, legacy_rng: bool) -> tup
     return _reconcile(settings, workers, call.vectorized, implicit)
 
 
-def _make_terms(
-    call: SimpleNamespace, box: Box, settings: Strategy, task: Task, workers: int
-) -> Terms:
-    return read_terms(
-        box,
-        settings,
-        **numeric_arguments(call),
-        popsize=call.popsize,
-        init=call.init,
-        x0=call.x0,
-        open_ended=call.max_time is not None,
-        gradients=bool(call.polish) and not callable(call.polish),
-        residuals=task.vector == "residuals",
-        workers=workers,
-        history=call.history,
-        record=call.record,
-        wide=_is_serial(call.workers) and (bool(call.vectorized) or call.updating == "deferred"),
-    )
-
-
 def _make_checkpoint(
-    call: SimpleNamespace, search: Search, task: Task, rules: Constraints
+    call: Call, search: Search, task: Task, rules: Constraints
 ) -> Checkpoint | None:
     every = real_number("checkpoint_every", call.checkpoint_every, 0)
     if call.checkpoint is None:

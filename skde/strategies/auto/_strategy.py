@@ -105,7 +105,7 @@ class Auto(Strategy):
 
     def _switches(self, run: Run) -> Switches:
         terms, integer = run.terms, run.box.integer
-        descent = self.descent and terms.gradients and not integer.all()
+        descent = self.descent and terms.polish and not integer.all()
         persists = terms.tolerances is not None and not terms.spend_budget
         points = min(terms.maxfev, (terms.maxiter + 1) * terms.iteration_points)
         steps = points / (run.box.dimension + 1)  # that a descent could take
