@@ -12,7 +12,7 @@ from skde.numerics import Floats
 from ._checks import float_array
 from ._population import Population, are_failures
 from .space._box import Box
-from .space._names import is_result_column
+from .space._names import Rows, is_result_column
 
 COLUMNS = ("generation", "npoints", "fun", "F", "CR")
 MOST_ROWS = 8192
@@ -89,7 +89,7 @@ class PointLog:
 
 def read_table(box: Box, table: Any) -> tuple[Floats, Floats, Floats | None]:
     """Return the search coordinates, values and constraint values in a table like `PointLog`'s."""
-    points = box.read_evaluated("evaluated", box.form.read_columns("evaluated", table))
+    points = box.read_evaluated("evaluated", Rows(box.form.read_columns("evaluated", table)))
     values = _read_numbered("fun", table, len(points))
     if values is None:
         raise ValueError("a table for evaluated needs the column 'fun', or 'fun[0]', 'fun[1]', ...")

@@ -1,6 +1,7 @@
 """``record``, ``patience`` and the forms of ``evaluated``."""
 
 import io
+from enum import Enum
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,69 @@ def test_a_record_goes_back_in_also_from_a_csv_file():
         assert again.x == pytest.approx(first.x)
         plain = {name: table[name] for name in [*SPACE, "fun"]}
         assert Optimizer(SPACE, evaluated=plain).result.x == again.x
+
+
+def through_csv(table, **options):
+    return pd.read_csv(io.StringIO(pd.DataFrame(table).to_csv()), **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [None, 1, "auto"],
+        [None, 1, 2],
+        [(64,), (64, 32), ()],
+        ["1", "2"],
+        ["007", "1e3", "0.10"],
+        [True, False, "auto"],
+        ["true", "false"],
+        ["NA", "EU"],
+        ["a", "A", " a", "none", None],
+        [1 / 3, 0.1 + 0.2, "sqrt", np.float32(0.7)],
+        [2**60, 2**60 + 1, "many"],
+        [{"depth": 2}, [1, 2], len],
+        list(Enum("Wood", "ash oak")),
+    ],
+    ids=str,
+)
+def test_options_of_any_kind_come_back_from_a_csv_file(options):
+    space = {"it": Choice(options)}
+    first = differential_evolution(lambda x: 0, space, noisy=False, record=True, rng=0).evaluations
+    for best, option in enumerate(first["it"]):
+        table = through_csv(first | {"fun": np.arange(len(options)) != best})
+        assert Optimizer(space, evaluated=table).result.x["it"] is option
+
+
+@pytest.mark.parametrize("options", [["1.1", "1.10"], ["NA", "null"]])
+def test_options_that_a_reader_has_made_alike_are_refused(options):
+    space, table = {"it": Choice(options)}, {"it": options, "fun": [1, 0]}
+    with pytest.raises(ValueError, match=f"'{options[0]}' or for '{options[1]}'"):
+        Optimizer(space, evaluated=through_csv(table))
+    as_text = through_csv(table, dtype={"it": str}, keep_default_na=False)
+    assert Optimizer(space, evaluated=as_text).result.x == {"it": options[1]}
+
+
+@pytest.mark.parametrize("options", [[1, "1"], [1, "1", "auto"]])
+def test_options_that_are_written_alike_are_told_apart_only_in_memory(options):
+    space, table = {"it": Choice(options)}, {"it": options, "fun": [1, 0, 2][: len(options)]}
+    assert Optimizer(space, evaluated=pd.DataFrame(table)).result.x == {"it": "1"}
+    with pytest.raises(ValueError, match="1 or for '1'"):
+        Optimizer(space, evaluated=through_csv(table))
+
+
+def test_a_row_is_not_compared_with_every_option():
+    comparisons = []
+
+    class Name(str):
+        def __eq__(self, other):
+            comparisons.append(other)
+            return str(self) == str(other)
+
+    names = [f"part {number}" for number in range(400)]
+    table = {"it": list(map(Name, names)), "fun": -np.arange(400)}
+    best = Optimizer({"it": Choice(list(map(Name, names)))}, evaluated=table).result.x["it"]
+    assert len(comparisons) <= 2 * len(names)
+    assert best == names[-1]
 
 
 def test_a_row_of_a_record_serves_as_a_guess():

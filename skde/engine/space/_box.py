@@ -10,8 +10,9 @@ import numpy as np
 
 from skde.numerics import Floats, Mask
 
-from ._declared import LARGEST_BOUND, Declared, StepGrid
-from ._names import Named, Unnamed
+from ._declared import Declared
+from ._grids import LARGEST_BOUND, StepGrid
+from ._names import Form
 
 _LARGEST_INTEGER = 2**53 - 1  # beyond it, one float stands for several integers
 _FAR = 1e9  # the distance to the stand-in for a missing bound, in sizes of the guess
@@ -66,7 +67,7 @@ class Box:
         self, bounds: Any, integrality: Any = None, log_scale: Any = None, x0: Any = None
     ) -> None:
         self.declared = declared = Declared(bounds, integrality, log_scale, x0)
-        self.form = Unnamed(declared) if declared.names is None else Named(declared)
+        self.form = Form(declared)
         self.bounds, self._grids = declared.bounds, declared.grids
         self.integrality, self.log_scale = declared.integrality, declared.log_scale
         # On a log scale, a stepped variable's value is proportional to its index plus this shift.
@@ -107,12 +108,9 @@ class Box:
 
     def _read_guess(self, x0: Any) -> Floats:
         if x0 is None:
-            index = np.flatnonzero(np.isinf(self.bounds).any(axis=1))[0]
-            raise ValueError(
-                f"{self.declared.describe(index)} must be finite, unless you pass a first guess "
-                "as x0"
-            )
-        row = self._read_row("x0", x0)
+            missing = np.isinf(self.bounds).any(axis=1)
+            self.declared.refuse(missing, "must be finite, unless you pass a first guess as x0")
+        row = self._read_x0(x0)
         for index in np.flatnonzero(np.abs(row) > LARGEST_BOUND):
             raise ValueError(f"x0[{self.declared.key(index)}] must lie within +-{LARGEST_BOUND:g}")
         return self._indexed(row)
@@ -136,11 +134,11 @@ class Box:
                 "One of the integrality constraints cannot be met: "
                 f"{declared.describe(index)} holds no integer"
             )
-        for index in np.flatnonzero(discrete & (np.maximum(-low, high) > _LARGEST_INTEGER)):
-            raise ValueError(
-                f"{declared.describe(index)} is discrete, so it must stay below 2**53 integers or "
-                "steps, or floats would skip some of its values; search for an offset"
-            )
+        declared.refuse(
+            discrete & (np.maximum(-low, high) > _LARGEST_INTEGER),
+            "is discrete, so it must stay below 2**53 integers or steps, or floats would skip "
+            "some of its values; search for an offset",
+        )
         for index in np.flatnonzero(self.log_scale & (low + self._shift <= 0)):
             raise ValueError(
                 f"log_scale[{declared.key(index)}] needs positive bounds, and a positive x0 where "
@@ -197,18 +195,12 @@ class Box:
             )
         return self._to_search(np.clip(rows, self._low, self._high))
 
-    def read_point(self, name: str, point: Any) -> Floats:
-        """Check a point of the user's, and return it in search coordinates."""
-        return self.encode(self._read_row(name, point))
-
-    def _read_row(self, name: str, point: Any) -> Floats:
-        x = self.form.read_point(name, point)
-        if x.shape != (len(self.bounds),):
-            raise ValueError(f"{name} must have {len(self.bounds)} entries, got shape {x.shape}")
-        for index in np.flatnonzero(self._outside(x)):
-            where = f"{name}[{self.declared.key(index)}]"
-            raise ValueError(f"{where} = {x[index]} is outside {self.declared.describe(index)}")
-        return x
+    def _read_x0(self, x0: Any) -> Floats:
+        row = self.form.read_point("x0", x0)
+        if row.shape != (len(self.bounds),):
+            raise ValueError(f"x0 must have {len(self.bounds)} entries, got shape {row.shape}")
+        self.declared.check("x0", row, exact=False)
+        return row
 
     def read_evaluated(self, name: str, points: Any) -> Floats:
         """Check points that come with results, and return them in search coordinates.
@@ -222,23 +214,12 @@ class Box:
             raise ValueError(
                 f"each row of {name} must have {len(self._low)} entries, got shape {rows.shape}"
             )
-        off_grid = self.declared.off_grid(rows)
-        faults = {
-            "is outside": self._outside(rows),
-            "is not an integer, as integrality requires of": off_grid & self.integrality,
-            "is none of the values of": off_grid,
-        }
-        for fault, entries in faults.items():
-            for row, index in np.argwhere(entries):
-                where = f"{name}[{row}][{self.declared.key(index)}]"
-                raise ValueError(
-                    f"{where} = {rows[row, index]} {fault} {self.declared.describe(index)}"
-                )
+        self.declared.check(name, rows, exact=True)
         return self.encode(rows)
 
     def read_start(self, x0: Any) -> Floats:
-        """As `read_point`, and make `decode` give this point back exactly, logarithm or not."""
-        row = self._read_row("x0", x0)
+        """Return `x0` in search coordinates, which `decode` then gives back to the last digit."""
+        row = self._read_x0(x0)
         encoded = self.encode(row)
         self._exact = np.where(self.logarithmic, encoded, np.nan), self._indexed(row)[self.free]
         return encoded
@@ -310,14 +291,6 @@ class Box:
         return np.where(
             beyond, np.minimum(self.lower + (points - self.lower) % self.width, self.upper), points
         )
-
-    @np.errstate(over="ignore")
-    def _outside(self, rows: Floats) -> Mask:
-        """Tell which entries break their bounds by more than the rounding to single precision."""
-        single = self.bounds.astype(np.float32)
-        single = np.where((single == 0) | np.isinf(single), self.bounds, single)
-        low, high = np.minimum(self.bounds, single)[:, 0], np.maximum(self.bounds, single)[:, 1]
-        return ~(((low <= rows) & (rows <= high) | self.declared.periodic) & np.isfinite(rows))
 
     def _indexed(self, rows: Floats) -> Floats:
         """Return a copy of the rows with the index of the nearest step or option for its value."""

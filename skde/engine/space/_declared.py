@@ -1,15 +1,13 @@
-"""The variables as the user declared them, and their values as rows of numbers.
+"""The variables as the user declared them.
 
 ``bounds`` holds (min, max) pairs, `Range` objects and `Choice` objects, in a sequence or by name in
-a dict. Everything but the user's own functions handles a point as a *row* with one float for each
-variable: its value, or for options that are not numbers the index of the option.
+a dict.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -17,52 +15,11 @@ import numpy as np
 from skde.engine._checks import float_array, real_number
 from skde.numerics import Floats, Mask
 
+from ._grids import LARGEST_BOUND, OptionTable, StepGrid
 from ._variables import Choice, Range, is_number
 
 MOST_OPTIONS = 100_000
-LARGEST_BOUND = 1e300  # sums of a few differences must stay finite
 _OFF_GRID = 1e-6  # of a step: what the rounding of a value may account for
-
-
-class StepGrid:
-    """The values ``origin + index * step`` of a stepped `Range`."""
-
-    def __init__(self, low: float, high: float, step: float) -> None:
-        self.origin = next(end for end in (low, high, 0.0) if math.isfinite(end))
-        self.step = step
-        digits = (Decimal(repr(number)).as_tuple().exponent for number in (self.origin, step))
-        self._decimals = max(0, -min(map(int, digits)))
-        self.limits = np.rint(self.indices(np.array([low, high])))
-
-    def numbers(self, indices: Floats) -> Floats:
-        numbers = self.origin + indices * self.step
-        # Three steps of 0.1 should give 0.3, and not 0.30000000000000004.
-        return numbers.round(self._decimals) + 0.0 if self._decimals < 16 else numbers
-
-    def indices(self, numbers: Floats) -> Floats:
-        return (numbers - self.origin) / self.step
-
-
-class OptionTable:
-    """The numbers that stand for the options of a `Choice`: themselves if they can, or indices."""
-
-    def __init__(self, options: Sequence[Any]) -> None:
-        finite = all(is_number(option) and abs(option) <= LARGEST_BOUND for option in options)
-        self.numeric = finite and len({float(option) for option in options}) == len(options)
-        self.table = np.array(options if self.numeric else range(len(options)), dtype=float)
-        self.index_of = {number: index for index, number in enumerate(self.table.tolist())}
-        self._order = np.argsort(self.table)
-        ascending = self.table[self._order]
-        self._midpoints = (ascending[1:] + ascending[:-1]) / 2
-        self.limits = np.array([0.0, len(options) - 1])
-
-    def numbers(self, indices: Floats) -> Floats:
-        return np.where(np.isnan(indices), np.nan, self.table[np.nan_to_num(indices).astype(int)])
-
-    def indices(self, numbers: Floats) -> Floats:
-        """Return the index of the nearest option."""
-        nearest = self._order[np.searchsorted(self._midpoints, numbers)]
-        return np.where(np.isnan(numbers), np.nan, nearest)
 
 
 class Declared:
@@ -87,23 +44,24 @@ class Declared:
     ) -> None:
         if bounds is None and isinstance(x0, Mapping):
             bounds = dict.fromkeys(x0, (None, None))
-        self.names = _read_names(bounds)
+        self.names = list(bounds) if isinstance(bounds, Mapping) else None
+        for name in self.names or ():
+            if not isinstance(name, str):
+                raise TypeError(f"the keys of bounds must be strings, got {name!r}")
         self.kinds: dict[int, Range | Choice] = {}
         self.grids: dict[int, StepGrid | OptionTable] = {}
         self.bounds = self._read_bounds(bounds, x0)
         self.integrality = self._read_flags("integrality", integrality)
         self.log_scale = self._read_flags("log_scale", log_scale)
         self.periodic = np.zeros(len(self.bounds), dtype=bool)
-        ends = self.bounds
-        faults = {
-            "must be finite numbers, or None or inf for no bound": np.isnan(ends),
-            "has its min above its max": ends[:, :1] > ends[:, 1:],
-            "holds no finite number": ends == [np.inf, -np.inf],
-            f"must lie within +-{LARGEST_BOUND:g}": np.isfinite(ends) & (abs(ends) > LARGEST_BOUND),
-        }
-        for fault, entries in faults.items():
-            for index in np.flatnonzero(entries.any(axis=1)):
-                raise ValueError(f"{self.describe(index)} {fault}")
+        low, high = self.bounds.T
+        huge = np.isfinite(self.bounds) & (abs(self.bounds) > LARGEST_BOUND)
+        self.refuse(
+            np.isnan(low) | np.isnan(high), "must be finite numbers, or None or inf for no bound"
+        )
+        self.refuse(low > high, "has its min above its max")
+        self.refuse((low == np.inf) | (high == -np.inf), "holds no finite number")
+        self.refuse(huge.any(axis=1), f"must lie within +-{LARGEST_BOUND:g}")
         for position, kind in self.kinds.items():
             if self.integrality[position] or self.log_scale[position]:
                 raise ValueError(
@@ -123,6 +81,11 @@ class Declared:
         text = repr(tuple(self.bounds[index].tolist()) if kind is None else kind)
         return f"bounds[{self.key(index)}] = {text if len(text) < 200 else text[:200] + '...'}"
 
+    def refuse(self, faulty: Mask, fault: str) -> None:
+        """Raise an error that names the first faulty variable, if there is one."""
+        if faulty.any():
+            raise ValueError(f"{self.describe(faulty.argmax())} {fault}")
+
     def as_given(self) -> dict[str, Any]:
         """Return arguments that declare the same variables."""
         bounds: Any = self.bounds
@@ -133,8 +96,27 @@ class Declared:
         flags = {"integrality": self.integrality & pairs, "log_scale": self.log_scale & pairs}
         return {"bounds": bounds} | flags
 
-    def off_grid(self, rows: Floats) -> Mask:
-        """Return which entries of the rows are none of their variable's discrete values."""
+    def check(self, name: str, rows: Floats, exact: bool) -> None:
+        """Refuse a row or rows outside the bounds, and if `exact`, between discrete values."""
+        faults = {"is outside": self._outside(rows)}
+        if exact:
+            off_grid = self._off_grid(rows)
+            faults["is not an integer, as integrality requires of"] = off_grid & self.integrality
+            faults["is none of the values of"] = off_grid
+        for fault, entries in faults.items():
+            for *row, index in np.argwhere(entries).tolist():
+                where, value = f"{name}{row or ''}[{self.key(index)}]", rows[(*row, index)]
+                raise ValueError(f"{where} = {value} {fault} {self.describe(index)}")
+
+    @np.errstate(over="ignore")
+    def _outside(self, rows: Floats) -> Mask:
+        """Tell which entries break their bounds by more than the rounding to single precision."""
+        single = self.bounds.astype(np.float32)
+        single = np.where((single == 0) | np.isinf(single), self.bounds, single)
+        low, high = np.minimum(self.bounds, single)[:, 0], np.maximum(self.bounds, single)[:, 1]
+        return ~(((low <= rows) & (rows <= high) | self.periodic) & np.isfinite(rows))
+
+    def _off_grid(self, rows: Floats) -> Mask:
         off = self.integrality & (rows != np.rint(rows))
         for column, grid in self.grids.items():
             nearest = grid.numbers(np.rint(grid.indices(rows[:, column])))
@@ -238,12 +220,3 @@ class Declared:
         for index in np.flatnonzero(np.isnan(array)):
             raise ValueError(f"{name}[{index}] must be True or False, but it is NaN or None")
         return np.broadcast_to(array != 0, count).copy()
-
-
-def _read_names(bounds: Any) -> list[str] | None:
-    if not isinstance(bounds, Mapping):
-        return None
-    for name in bounds:
-        if not isinstance(name, str):
-            raise TypeError(f"the keys of bounds are names, so they must be strings; got {name!r}")
-    return list(bounds)
