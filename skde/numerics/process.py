@@ -30,8 +30,6 @@ from scipy.optimize import minimize
 
 from skde.numerics import Floats, Mask
 
-__all__ = ["GaussianProcess", "Observations"]
-
 # Normal priors on the logarithms of the hyperparameters, as (mean, standard deviation).
 _ORDERED_PRIOR = (1.0, 1.0)  # of a weight times the number of variables / 5
 _UNORDERED_PRIOR = (-1.2, 1.0)
@@ -56,7 +54,7 @@ class Observations:
         Near the origin, and with a range of about 1 in each ordered variable.
     values : ndarray of shape (count,) or (count, warps)
         With a mean of about 0 and a deviation of about 1.
-    doubt : ndarray of shape (count,)
+    variances : ndarray of shape (count,)
         The observation variance of each value, on top of the fitted noise.
     ordered : ndarray of bool
         Which variables have distances.
@@ -66,7 +64,7 @@ class Observations:
 
     points: Floats
     values: Floats
-    doubt: Floats
+    variances: Floats
     ordered: Mask
     log_jacobians: Floats | float = 0.0
 
@@ -107,20 +105,18 @@ class GaussianProcess:
         The data.
     hyperparameters : ndarray
         From `Observations.fit`, on these data or like ones: the logarithms of the weights, and of
-        the variances of the Matern term, the noise and, optionally, the three terms of the trend.
+        the variances of the Matern term, the noise and the three terms of the trend.
 
     Attributes
     ----------
-    noise : float
-        The variance of the values' errors.
     warp : int
         The likeliest column of the values. Predictions are on its scale.
     """
 
     def __init__(self, seen: Observations, hyperparameters: Floats) -> None:
-        self._count, self._hyperparameters = len(seen.points), hyperparameters
+        self._hyperparameters = hyperparameters
         self._posterior = _Posterior(seen, _Features(seen), hyperparameters)
-        self.noise, self.warp = self._posterior.noise, self._posterior.warp
+        self.warp = self._posterior.warp
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the standard deviation of the value at each point, without noise."""
@@ -132,18 +128,16 @@ class GaussianProcess:
         seen = Observations(
             np.concatenate([old.points, points]),
             np.concatenate([self._posterior.values, self.predict(points)[0]]),
-            np.concatenate([old.doubt, np.full(len(points), -self.noise)]),
+            np.concatenate([old.variances, np.full(len(points), -self._posterior.noise)]),
             old.ordered,
         )
         self._posterior = _Posterior(seen, _Features(seen), self._hyperparameters)
 
-    def denoised(self) -> tuple[Floats, Floats]:
-        """Return the mean at each observed point: given all values, and given all but its own."""
-        posterior, own = self._posterior, slice(self._count)
-        whitener = posterior.whitener[own, own]
-        values, alpha = posterior.values[own], posterior.white_values[own] @ whitener
-        precision = np.einsum("ij,ij->j", whitener, whitener)
-        return values - (self.noise + posterior.seen.doubt[own]) * alpha, values - alpha / precision
+    def denoised(self) -> Floats:
+        """Return the mean at each observed point."""
+        posterior = self._posterior
+        alpha = posterior.white_values @ posterior.whitener
+        return posterior.values - (posterior.noise + posterior.seen.variances) * alpha
 
 
 class _Features:
@@ -172,15 +166,14 @@ class _Posterior:
     def __init__(self, seen: Observations, features: _Features, hyperparameters: Floats) -> None:
         self.seen, self._features = seen, features
         weights, variances = np.split(np.exp(hyperparameters), [len(seen.ordered)])
-        self._matern, self.noise, *trend = variances
-        self._slope, self._curvature, self._interaction = map(float, trend or (0, 0, 0))
+        self._matern, self.noise, self._slope, self._curvature, self._interaction = variances
         self._scale = np.sqrt(weights[features.variables])
         self._option_norm = weights[~seen.ordered].sum() / 2  # alike for seen and unseen options
         self._z, self._squares, self._norms = scaled = self._scaled(features.observed)
         self._terms = terms = self._kernel_terms(*scaled)
         covariance = self._kernel(terms)
         floor = _NOISE_FLOOR + 1e-12 * covariance.diagonal()
-        covariance.flat[:: len(covariance) + 1] += self.noise + seen.doubt + floor
+        covariance.flat[:: len(covariance) + 1] += self.noise + seen.variances + floor
         factor, _ = lapack.dpotrf(covariance, lower=True)
         self.whitener = lapack.dtrtri(factor, lower=True)[0]  # the inverse Cholesky factor
 

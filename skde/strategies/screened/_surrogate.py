@@ -105,7 +105,7 @@ class Surrogate:
                 self._constraints.append((process, thresholds[process.warp]))
         self.several = len(self._objectives) > 1
 
-        means = np.column_stack([process.denoised()[0] for process in self._objectives])
+        means = np.column_stack([process.denoised() for process in self._objectives])
         self._reached = means[(window.violations == 0) & np.isfinite(window.values)]
         self.ranked = window.points
         if self.several:
@@ -183,7 +183,7 @@ def _log_expected_improvement(mean: Floats, spread: Floats, best: float) -> Floa
 
 
 def _hyperparameters(seen: Observations) -> Floats:
-    parts = (seen.points, seen.values, seen.doubt, seen.ordered)
+    parts = (seen.points, seen.values, seen.variances, seen.ordered)
     key = hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
     if key not in _FITS:  # threads take turns here, under `one_thread`
         if len(_FITS) >= _FITS_KEPT:

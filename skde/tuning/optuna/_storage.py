@@ -1,20 +1,6 @@
 """What the sampler keeps with each trial. It is the one file that uses Optuna's private names.
 
-A *note* is a JSON object in the system attribute "skde". All fields but the first are optional.
-
-version
-    The format, 1.
-phase, generation
-    The step of the strategy that made the trial.
-key
-    A hash of the planned parameters, so that other workers avoid them.
-slot, offers
-    A hash of the point that a named strategy asked for, and the numbers of foreign trials that
-    join the population when its batch ends.
-opens
-    The trial began a run of a named strategy: its problem, epoch, seed, budget, size and members.
-lost
-    The numbers of unfinished trials that the run has stopped waiting for.
+A *note* is a JSON object in the system attribute "skde". docs/tuning-optuna.md lists its fields.
 """
 
 from collections.abc import Mapping, Sequence

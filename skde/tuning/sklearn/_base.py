@@ -1,6 +1,7 @@
-"""What the two searches share: the steps of `fit`, from the arguments to the fitted attributes."""
+"""What the two searches share: the steps from the arguments of `fit` to the table of results."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from numbers import Integral
@@ -8,13 +9,11 @@ from os import PathLike
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import is_classifier
-from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 
 from ._candidate import Objectives
 from ._cross_validation import Folds
-from ._host import HOST_CONSTRAINTS, BaseSearchCV, HostFit, Interval, validating_parameters
+from ._host import BaseSearchCV, HostFit, Interval
 from ._parameters import ParameterSpace
 from ._results import Table, report_failures, tabulate
 from ._search_loop import SearchLoop
@@ -23,15 +22,13 @@ from .checkpoint._log import SearchLog
 
 COUNT = Interval(Integral, 1, None, closed="left")
 _FEWEST_DRAWS = 1000  # from a distribution that can only be sampled
+_SET_BEFORE_THE_SEARCH = ("n_splits_", "min_resources_", "max_resources_")  # by the host
 
 
 class AdaptiveSearchCV(BaseSearchCV):
     """A search whose candidates are chosen from the scores of those before."""
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
-        **HOST_CONSTRAINTS,
-        "param_distributions": [dict, list],
-        "random_state": ["random_state"],
         "batch_size": [COUNT, None],
         "initial_params": [dict, list, tuple, np.ndarray, None],
         "progress": ["boolean"],
@@ -56,7 +53,7 @@ class AdaptiveSearchCV(BaseSearchCV):
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         """Store the arguments of a subclass's constructor unchanged, as scikit-learn requires."""
-        super().__init__(arguments["estimator"])
+        BaseSearchCV.__init__(self, arguments["estimator"])
         for name, value in arguments.items():
             if name not in ("self", "__class__"):
                 setattr(self, name, value)
@@ -71,40 +68,12 @@ class AdaptiveSearchCV(BaseSearchCV):
             twin._inherited_checkpoint = self.checkpoint
         return twin
 
-    @validating_parameters
-    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
-        """Search, and then fit the best candidate on all the data if `refit` asks for it.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The training data.
-        y : array-like of shape (n_samples,) or (n_samples, n_outputs), optional
-            The targets.
-        **params
-            Metadata for the estimator, the scorer and the splitter, as in scikit-learn's searches.
-
-        Returns
-        -------
-        self
-        """
-        host = HostFit(self, X, y, params)
-        # The checkpoint stays open over the refit, to note what that does to a callback's state.
-        with host.whole_task(), ExitStack() as stack:
-            self._search(host, stack)
-            if self.refit:
-                self.best_estimator_, self.refit_time_ = host.refit(self.best_params_)
-                if hasattr(self.best_estimator_, "feature_names_in_"):
-                    self.feature_names_in_ = self.best_estimator_.feature_names_in_
-            self.scorer_ = host.scorers
-        return self
-
     @abstractmethod
     def _read_objectives(self) -> Objectives:
         """Return what guides the search."""
 
     @abstractmethod
-    def _count_candidates(self, host: HostFit, n_splits: int) -> list[int]:
+    def _count_candidates(self, host: HostFit) -> list[int]:
         """Return the most candidates of each round."""
 
     @abstractmethod
@@ -112,33 +81,37 @@ class AdaptiveSearchCV(BaseSearchCV):
         """Search, and set the fitted attributes that describe how that went."""
 
     @abstractmethod
-    def _publish(self, loop: SearchLoop, table: Table, interrupted: bool) -> None:
-        """Set `cv_results_` and the attributes of the best candidate."""
+    def _describe(self, loop: SearchLoop, table: Table) -> Table:
+        """Return the table with this search's own columns, and set the attributes they imply."""
 
-    def _search(self, host: HostFit, stack: ExitStack) -> None:
-        folds = self._split(host)
-        counts = self._count_candidates(host, len(folds))
-        loop = self._prepare(host, folds, counts[0], stack)
-        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
-            delattr(self, name)  # of an earlier fit, which must not mix with this one
-        self.n_splits_ = len(folds)
-        try:
-            with loop.running(sum(counts)):
-                self._run_rounds(loop, host, folds)
-        except BaseException as error:
-            self._keep_finished(loop, error)
-            raise
+    def _run_search(
+        self, evaluate_candidates: Callable[..., Any], *, callback_ctx: Any = None
+    ) -> None:
+        """Search, as the hook in the host's `fit`."""
+        host = HostFit(self, evaluate_candidates, callback_ctx)
+        folds = self._split(host.splitter, host.X, host.y, host.split_params)
+        counts = self._count_candidates(host)
+        with ExitStack() as stack:
+            loop = self._prepare(host, folds, counts[0], stack)
+            self._forget_earlier_fit()
+            try:
+                with loop.running(sum(counts)):
+                    self._run_rounds(loop, host, folds)
+            except BaseException as error:
+                self._keep_finished(loop, error)
+                raise
         table = self._tabulate(loop)
-        self.multimetric_ = loop.objectives.metrics is not None
         report_failures(loop.finished, table, self.error_score)
-        self._publish(loop, table, interrupted=False)
+        self.cv_results_ = self._describe(loop, table)  # kept even if the refit fails
+        host.finish(self.cv_results_, loop.objectives.metrics)
 
-    def _split(self, host: HostFit) -> Folds:
+    def _split(self, splitter: Any, X: Any, y: Any, params: dict[str, Any]) -> Folds:
         """Split once, since a splitter that shuffles would give each batch other folds."""
-        cv = self.cv if self.checkpoint is None else repeatable(self.cv)
-        splitter = check_cv(cv, host.y, classifier=is_classifier(self.estimator))
-        expected = splitter.get_n_splits(host.X, host.y, **host.split_params)
-        folds = list(splitter.split(host.X, host.y, **host.split_params))
+        splitter = splitter if self.checkpoint is None else repeatable(splitter)
+        expected, folds = (
+            splitter.get_n_splits(X, y, **params),
+            list(splitter.split(X, y, **params)),
+        )
         if len(folds) != expected:
             raise ValueError(
                 "cv.split and cv.get_n_splits return inconsistent results. "
@@ -147,6 +120,11 @@ class AdaptiveSearchCV(BaseSearchCV):
         if not folds:
             raise ValueError("No fits were performed. Was the CV iterator empty?")
         return folds
+
+    def _forget_earlier_fit(self) -> None:
+        for name in list(vars(self)):
+            if name.endswith("_") and name[0] != "_" and name not in _SET_BEFORE_THE_SEARCH:
+                delattr(self, name)
 
     def _prepare(self, host: HostFit, folds: Folds, count: int, stack: ExitStack) -> SearchLoop:
         objectives = self._read_objectives()
@@ -171,10 +149,14 @@ class AdaptiveSearchCV(BaseSearchCV):
         return tabulate(loop.finished, metrics, self.return_train_score, self.error_score)
 
     def _keep_finished(self, loop: SearchLoop, error: BaseException) -> None:
-        finished = loop.finished
-        if not all(candidate.failed for candidate in finished):
-            self._publish(loop, self._tabulate(loop), interrupted=True)
-            error.add_note(
-                f"The search's cv_results_ has the {len(self.cv_results_['params'])} finished "
-                "candidates, and best_params_ and best_score_ describe the best of them."
-            )
+        if all(candidate.failed for candidate in loop.finished):
+            return
+        self.cv_results_ = table = self._describe(loop, self._tabulate(loop))
+        metric = loop.objectives.metric
+        self.best_index_ = best = self._select_best_index(False, metric, table)
+        self.best_score_ = table[f"mean_test_{metric}"][best]
+        self.best_params_, self.n_splits_ = table["params"][best], len(loop.finished[0].fits)
+        error.add_note(
+            f"The search's cv_results_ has the {len(table['params'])} finished candidates, and "
+            "best_params_ and best_score_ describe the best of them."
+        )

@@ -1,31 +1,24 @@
 """The one file that uses scikit-learn's private names, and that knows how its versions differ.
 
-The host's own `fit` returns a batch only when all of it is done, and numbers each batch from one.
+The host's own `fit` runs a search, since tools that watch a search hook into that method. But its
+`evaluate_candidates` returns a batch only when all of it is done, and cannot take stored results.
 So a search runs the host's function for a single fit, and takes the results as they come.
 """
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import sklearn
-from sklearn.base import _fit_context, clone
-from sklearn.metrics._scorer import _MultimetricScorer
+from sklearn.base import clone
 from sklearn.model_selection._search import BaseSearchCV, _yield_masked_array_for_each_param
+from sklearn.model_selection._search_successive_halving import HalvingRandomSearchCV
 from sklearn.model_selection._validation import _fit_and_score
-from sklearn.utils import indexable
-from sklearn.utils._param_validation import Interval, StrOptions
-from sklearn.utils.validation import _check_method_params, _num_samples
+from sklearn.utils._param_validation import Interval
+from sklearn.utils.validation import _num_samples
 
-__all__ = ["BaseSearchCV", "Interval", "StrOptions"]
+__all__ = ["BaseSearchCV", "HalvingRandomSearchCV", "Interval"]
 
-_VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
-HALVING_SHOWS_LAST_ROUND_ONLY = _VERSION >= (1, 10)
-HOST_CONSTRAINTS = BaseSearchCV._parameter_constraints
-
-validating_parameters = _fit_context(prefer_skip_nested_validation=False)
-select_best_index = BaseSearchCV._select_best_index
 parameter_columns = _yield_masked_array_for_each_param
 fit_and_score = _fit_and_score
 
@@ -39,46 +32,39 @@ def scorer_parts(scorer: Any) -> Any:
 
 
 class HostFit:
-    """One call of `fit` as scikit-learn sees it: data, scorers, routed metadata and callbacks.
+    """One call of the host's `fit`, which shares its variables with `evaluate_candidates` alone.
 
     Attributes
     ----------
     fit_params, score_params, split_params : dict
         The metadata for the estimator, the scorers and the splitter.
+    splitter : object
+        What `cv` stands for.
     root : object
         The task that callbacks see as all of `fit`. Tasks are None before version 1.9.
     """
 
-    def __init__(self, search: Any, X: Any, y: Any, params: dict[str, Any]) -> None:
-        self._search, self._estimator = search, clone(search.estimator)
+    def __init__(self, search: Any, evaluate_candidates: Callable[..., Any], root: Any) -> None:
+        self._search, self.root = search, root
+        self._shared = shared = inspect.getclosurevars(evaluate_candidates).nonlocals
         self._scorers, _ = search._get_scorers()
-        self.root = None
-        if _VERSION >= (1, 9):
-            self.root = search._init_callback_context(max_subtasks=1 + (search.refit is not False))
-        self.X, self.y = indexable(X, y)
-        params = _check_method_params(self.X, params=params)
-        routed = search._get_routed_params_for_fit(params)
+        self.X, self.y, routed = shared["X"], shared["y"], shared["routed_params"]
+        self.n_samples = _num_samples(self.X)
         self.fit_params, self.score_params = routed.estimator.fit, routed.scorer.score
         self.split_params = routed.splitter.split
-        self._callback_params = routed.get("callback")
-        weights = params.get("sample_weight")
-        self._weights = None if weights is None else {"sample_weight": weights}
+        self._callback_params = routed.get("callback")  # from version 1.10
+        self.splitter = getattr(search, "_checked_cv_orig", None) or shared["cv_orig"]
 
-    @property
-    def n_samples(self) -> int:
-        return _num_samples(self.X)
-
-    @property
-    def scorers(self) -> Any:
-        """The only scorer, or a dict of them."""
-        scorers = self._scorers
-        return scorers._scorers if isinstance(scorers, _MultimetricScorer) else scorers
+    def finish(self, table: dict[str, Any], metrics: list[str] | None) -> None:
+        """Leave the results where the host looks for them, to choose the best and refit it."""
+        self._shared["results"].update(table)
+        self._shared["all_out"].append({"test_scores": metrics and dict.fromkeys(metrics)})
 
     def arguments(self, context: Any) -> dict[str, Any]:
         """Return the arguments of `fit_and_score`, but for those that tell the fits apart."""
         search = self._search
         arguments = {
-            "estimator": clone(self._estimator),
+            "estimator": clone(self._shared["base_estimator"]),
             "X": self.X,
             "y": self.y,
             "scorer": self._scorers,
@@ -95,44 +81,20 @@ class HostFit:
             arguments["callback_params"] = self._callback_params
         return arguments
 
-    def refit(self, params: dict[str, Any]) -> tuple[Any, float]:
-        """Return the estimator fitted on all the data, and the seconds that took."""
-        model = clone(self._estimator).set_params(**clone(params, safe=False))
-        data = (self.X,) if self.y is None else (self.X, self.y)
-        context = self.root and self.root.subcontext(task_name="refit-with-best-params")
-        with (
-            context.propagate_callback_context(model) if context else nullcontext(),
-            self._announced(context, with_data=True),
-        ):
-            start = time.perf_counter()
-            model.fit(*data, **self.fit_params)
-            return model, time.perf_counter() - start
-
-    def whole_task(self) -> Any:
-        """Open the `root` task."""
-        return self._announced(self.root, with_data=True)
-
-    def task(self, parent: Any, name: str, fits: int | None = None) -> Any:
+    @contextmanager
+    def task(self, parent: Any, name: str, fits: int | None = None) -> Iterator[Any]:
         """Open a task for callbacks: of parallel `fits`, or else of further tasks."""
-        context = parent and parent.subcontext(
+        if parent is None:
+            yield None
+            return
+        context = parent.subcontext(
             task_name=name, max_subtasks=fits, sequential_subtasks=fits is None
         )
-        return self._announced(context, with_data=False)
+        context.call_on_fit_task_begin(estimator=self._search)
+        yield context
+        context.call_on_fit_task_end(estimator=self._search)
 
     def fit_tasks(self, parent: Any, count: int) -> list[Any]:
         """Return a task for each fit. They are made at once, since workers copy their parent."""
         name = "candidate-split-evaluation"
         return [parent and parent.subcontext(task_name=name, task_id=n) for n in range(count)]
-
-    @contextmanager
-    def _announced(self, context: Any, with_data: bool) -> Iterator[Any]:
-        def announce(hook: str) -> None:
-            routed = self._callback_params
-            metadata = self._weights if routed is None else routed[hook]
-            data = {"X": self.X, "y": self.y, "metadata": metadata} if with_data else {}
-            if context is not None:
-                getattr(context, f"call_{hook}")(estimator=self._search, **data)
-
-        announce("on_fit_task_begin")
-        yield context
-        announce("on_fit_task_end")

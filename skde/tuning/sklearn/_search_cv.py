@@ -6,18 +6,19 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.model_selection import RandomizedSearchCV
 
 from skde.engine import Strategy
 
 from ._base import COUNT, AdaptiveSearchCV
 from ._candidate import Objectives
 from ._cross_validation import Folds
-from ._host import HostFit, Interval, select_best_index
+from ._host import HostFit, Interval
 from ._results import Table
 from ._search_loop import Round, SearchLoop
 
 
-class DESearchCV(AdaptiveSearchCV):
+class DESearchCV(AdaptiveSearchCV, RandomizedSearchCV):
     """Cross-validated hyperparameter search by differential evolution.
 
     It takes the arguments of ``RandomizedSearchCV`` and has its methods and fitted attributes, but
@@ -89,6 +90,7 @@ multimetric_, classes_, n_features_in_, feature_names_in_
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **RandomizedSearchCV._parameter_constraints,
         **AdaptiveSearchCV._parameter_constraints,
         "n_iter": [COUNT],
         "max_time": [Interval(Real, 0, np.inf, closed="right"), None],
@@ -129,28 +131,17 @@ multimetric_, classes_, n_features_in_, feature_names_in_
     def _read_objectives(self) -> Objectives:
         return Objectives(self.search_metric, self.scoring, self.refit, self.error_score)
 
-    def _count_candidates(self, host: HostFit, n_splits: int) -> list[int]:
+    def _count_candidates(self, host: HostFit) -> list[int]:
         return [self.n_iter]
 
     def _run_rounds(self, loop: SearchLoop, host: HostFit, folds: Folds) -> None:
         given = loop.parameters.given(self.estimator)
         only = Round(self.n_iter, folds, given, self.n_startup_trials)
+        self.stop_reason_ = "interrupted"  # unless the loop returns
         self.stop_reason_ = loop.run(only, self.max_time, self.patience)
 
-    def _publish(self, loop: SearchLoop, table: Table, interrupted: bool) -> None:
-        objectives = loop.objectives
-        self.cv_results_ = table
-        if objectives.listed:
-            table["pareto"] = objectives.on_front(loop.finished)
+    def _describe(self, loop: SearchLoop, table: Table) -> Table:
+        if loop.objectives.listed:
+            table["pareto"] = loop.objectives.on_front(loop.finished)
             self.pareto_indices_ = np.flatnonzero(table["pareto"])
-        refit, metric = self.refit, objectives.metric
-        if interrupted:
-            self.stop_reason_, refit = "interrupted", False
-        elif self.multimetric_ and not refit:
-            return
-        elif self.multimetric_:
-            metric = refit
-        self.best_index_ = select_best_index(refit, metric, table)
-        if not callable(refit):
-            self.best_score_ = table[f"mean_test_{metric}"][self.best_index_]
-        self.best_params_ = table["params"][self.best_index_]
+        return table

@@ -6,21 +6,20 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.metrics import get_scorer_names
+from sklearn.model_selection import check_cv
 
 from skde.engine import Strategy
-from skde.tuning.sklearn._base import COUNT, AdaptiveSearchCV
+from skde.tuning.sklearn._base import AdaptiveSearchCV
 from skde.tuning.sklearn._candidate import Objectives
 from skde.tuning.sklearn._cross_validation import Folds
-from skde.tuning.sklearn._host import HALVING_SHOWS_LAST_ROUND_ONLY, HostFit, Interval, StrOptions
-from skde.tuning.sklearn._parameters import read_branches
-from skde.tuning.sklearn._results import Table, ranks
+from skde.tuning.sklearn._host import HalvingRandomSearchCV, HostFit, Interval
+from skde.tuning.sklearn._results import Table
 from skde.tuning.sklearn._search_loop import SearchLoop
 
-from ._rounds import SAMPLES, HalvingSchedule, read_schedule, rounds
+from ._rounds import SAMPLES, read_schedule, rounds
 
 
-class HalvingDESearchCV(AdaptiveSearchCV):
+class HalvingDESearchCV(AdaptiveSearchCV, HalvingRandomSearchCV):
     """Search for the best parameters by successive halving and differential evolution.
 
     It takes the arguments of ``HalvingRandomSearchCV``, and has its rounds, methods and fitted
@@ -77,16 +76,10 @@ multimetric_, classes_, n_features_in_, feature_names_in_
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **HalvingRandomSearchCV._parameter_constraints,
         **AdaptiveSearchCV._parameter_constraints,
-        "scoring": [StrOptions(set(get_scorer_names())), callable, None],
-        "n_candidates": [COUNT, StrOptions({"exhaust"})],
         "factor": [Interval(Real, 1, None, closed="neither")],
-        "resource": [str],
-        "max_resources": [COUNT, StrOptions({"auto"})],
-        "min_resources": [COUNT, StrOptions({"exhaust", "smallest"})],
-        "aggressive_elimination": ["boolean"],
     }
-    del _parameter_constraints["pre_dispatch"]
     _BUDGET = "n_candidates"
     _DECISIVE = (
         *AdaptiveSearchCV._DECISIVE,
@@ -123,27 +116,23 @@ multimetric_, classes_, n_features_in_, feature_names_in_
     ) -> None:
         super().__init__(locals())
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.array_api_support = False  # as in the host: subsamples are drawn with NumPy
-        return tags
+    def _check_input_parameters(self, X: Any, y: Any, split_params: dict[str, Any]) -> None:
+        """Fix the folds first, since the host refuses a splitter that shuffles without a seed."""
+        self._checked_cv_orig = check_cv(self._split(self._checked_cv_orig, X, y, split_params))
+        super()._check_input_parameters(X, y, split_params)
 
     def _read_objectives(self) -> Objectives:
         return Objectives(None, self.scoring, self.refit, self.error_score, several_metrics=False)
 
-    def _count_candidates(self, host: HostFit, n_splits: int) -> list[int]:
-        return self._schedule(host, n_splits).n_candidates
-
-    def _schedule(self, host: HostFit, n_splits: int) -> HalvingSchedule:
-        return read_schedule(self, read_branches(self.param_distributions), host, n_splits)
+    def _count_candidates(self, host: HostFit) -> list[int]:
+        return read_schedule(self, host.n_samples).n_candidates
 
     def _run_rounds(self, loop: SearchLoop, host: HostFit, folds: Folds) -> None:
-        schedule = self._schedule(host, len(folds))
+        schedule = read_schedule(self, host.n_samples)
         self.n_iterations_ = len(schedule.n_resources)
         self.n_required_iterations_ = schedule.n_required_iterations
         self.n_possible_iterations_ = schedule.n_possible_iterations
-        self.min_resources_, self.max_resources_ = schedule.min_resources, schedule.max_resources
-        self.n_resources_ = schedule.n_resources
+        self.n_resources_, self.min_resources_ = schedule.n_resources, schedule.n_resources[0]
         self._say(
             n_iterations=self.n_iterations_,
             n_required_iterations=self.n_required_iterations_,
@@ -162,16 +151,10 @@ multimetric_, classes_, n_features_in_, feature_names_in_
         if self.verbose:
             print(*lines, *(f"{name}: {value}" for name, value in facts.items()), sep="\n")
 
-    def _publish(self, loop: SearchLoop, table: Table, interrupted: bool) -> None:
+    def _describe(self, loop: SearchLoop, table: Table) -> Table:
         iteration = np.array([candidate.round for candidate in loop.finished])
         table = {"iter": iteration, "n_resources": np.take(self.n_resources_, iteration)} | table
         self.n_candidates_ = np.bincount(iteration).tolist()
         self.n_remaining_candidates_ = math.ceil(self.n_candidates_[-1] / self.factor)
         self.all_cv_results_ = {key: table[key] for key in table if key != "rank_test_score"}
-        last = {key: column[-self.n_candidates_[-1] :] for key, column in table.items()}
-        last["rank_test_score"] = ranks(last["mean_test_score"])
-        self.cv_results_ = results = last if HALVING_SHOWS_LAST_ROUND_ONLY else table
-        earlier = len(results["params"]) - len(last["params"])
-        self.best_index_ = earlier + last["rank_test_score"].argmin()
-        self.best_score_ = results["mean_test_score"][self.best_index_]
-        self.best_params_ = results["params"][self.best_index_]
+        return table
