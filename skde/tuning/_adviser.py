@@ -10,8 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from skde.engine import Population
+from skde.engine._arguments import Arguments, read_terms
 from skde.engine._search import Search
-from skde.engine._terms import read_terms
 from skde.engine.space import MixedBox, Point
 from skde.numerics import Floats
 
@@ -96,7 +96,8 @@ class Adviser:
     def _search(self, box: MixedBox, rng: Generator, spent: int = 0) -> Search:
         # A host that has overrun its budget may go on for any time.
         budget = self.budget if spent < (self.budget or 0) else None
-        terms = read_terms(box, self._strategy, maxfev=budget, population_size=self.start_size)
+        given = Arguments(maxfev=budget, population_size=self.start_size)
+        terms = read_terms(box, self._strategy, given)
         return Search(box, self._strategy, terms, rng, selection_for(self.results.objectives))
 
     def _leaders_and_newest(self, box: MixedBox, since: int) -> tuple[list[Result], list[Result]]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skde.engine import Strategy
+from skde.engine._arguments import Arguments, read_terms
 from skde.engine._search import Search
-from skde.engine._terms import read_terms
 from skde.engine.space import MixedBox, sample
 from skde.numerics import Floats
 
@@ -47,15 +47,10 @@ class StrategyRun:
         self._rng = np.random.default_rng(opening.seed)
         init = sample(self._rng, box, opening.size, "latinhypercube")
         init[: len(opening.members)] = self._locate(opening.members)
-        terms = read_terms(
-            box,
-            strategy,
-            maxfev=opening.budget,
-            population_size=opening.size,
-            gradients=False,
-            history=False,
+        given = Arguments(
+            maxfev=opening.budget, population_size=opening.size, polish=False, history=False
         )
-        terms = replace(terms, init=init)
+        terms = replace(read_terms(box, strategy, given), init=init)
         self._search = Search(
             box, strategy, terms, self._rng.spawn(1)[0], selection_for(objectives)
         )

@@ -12,15 +12,14 @@ from optuna.trial import FrozenTrial, TrialState
 
 from skde.engine.space import Condition, MixedBox, Point, point_key
 from skde.tuning._distributions import from_optuna
-from skde.tuning._partial import stages
-from skde.tuning._results import Result, TrialResults
+from skde.tuning._results import Result, TrialResults, stages
 
 from ._conditions import ConditionLearner
 from ._storage import Note, claimed_keys, read_constraints, read_note
 
-_CONSTRAINED_IN_A_ROW = 3
-
 ConstraintsFunction = Callable[[FrozenTrial], Sequence[float]]
+
+_CONSTRAINED_IN_A_ROW = 3  # trials, which show that the objective has gained constraints
 _BOXES_KEPT = 3
 _SETTLED_AFTER = 3  # uses in a row of one distribution
 _DEPENDENT_AFTER, _DEPENDENT_SHARE = 3, 0.2  # changes of a range, and their share of its uses

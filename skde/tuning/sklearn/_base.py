@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
+from contextvars import ContextVar
 from functools import partial
 from numbers import Integral
 from os import PathLike
@@ -23,6 +24,8 @@ from .checkpoint._log import SearchLog
 COUNT = Interval(Integral, 1, None, closed="left")
 _FEWEST_DRAWS = 1000  # from a distribution that can only be sampled
 _SET_BEFORE_THE_SEARCH = ("n_splits_", "min_resources_", "max_resources_")  # by the host
+# What stays open until `fit` ends. The search itself cannot hold it, since it is sent to workers.
+_OPEN: ContextVar[ExitStack] = ContextVar("open")
 
 
 class AdaptiveSearchCV(BaseSearchCV):
@@ -68,6 +71,16 @@ class AdaptiveSearchCV(BaseSearchCV):
             twin._inherited_checkpoint = self.checkpoint
         return twin
 
+    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
+        """Search, and then fit the best candidate on all the data if `refit` asks for it.
+
+        The arguments are those of ``RandomizedSearchCV.fit``.
+        """
+        # The checkpoint stays open over the refit, to note what that does to a callback's state.
+        with ExitStack() as stack:
+            stack.callback(_OPEN.reset, _OPEN.set(stack))
+            return super().fit(X, y, **params)
+
     @abstractmethod
     def _read_objectives(self) -> Objectives:
         """Return what guides the search."""
@@ -91,15 +104,14 @@ class AdaptiveSearchCV(BaseSearchCV):
         host = HostFit(self, evaluate_candidates, callback_ctx)
         folds = self._split(host.splitter, host.X, host.y, host.split_params)
         counts = self._count_candidates(host)
-        with ExitStack() as stack:
-            loop = self._prepare(host, folds, counts[0], stack)
-            self._forget_earlier_fit()
-            try:
-                with loop.running(sum(counts)):
-                    self._run_rounds(loop, host, folds)
-            except BaseException as error:
-                self._keep_finished(loop, error)
-                raise
+        loop = self._prepare(host, folds, counts[0], _OPEN.get())
+        self._forget_earlier_fit()
+        try:
+            with loop.running(sum(counts)):
+                self._run_rounds(loop, host, folds)
+        except BaseException as error:
+            self._keep_finished(loop, error)
+            raise
         table = self._tabulate(loop)
         report_failures(loop.finished, table, self.error_score)
         self.cv_results_ = self._describe(loop, table)  # kept even if the refit fails

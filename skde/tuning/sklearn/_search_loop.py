@@ -11,8 +11,7 @@ import numpy as np
 
 from skde.numerics.fronts import last_gain
 from skde.tuning._adviser import Adviser
-from skde.tuning._partial import stages
-from skde.tuning._results import Result, TrialResults
+from skde.tuning._results import Result, TrialResults, stages
 from skde.tuning._settings import Method, tuning_strategy
 from skde.tuning._tuner import Tuner
 

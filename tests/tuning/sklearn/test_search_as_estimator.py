@@ -12,9 +12,16 @@ from scipy.stats import loguniform
 from sklearn.base import clone, is_classifier, is_regressor
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_iris
+from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import make_scorer, mean_squared_error
-from sklearn.model_selection import GroupKFold, KFold, RandomizedSearchCV, cross_val_score
+from sklearn.model_selection import (
+    GroupKFold,
+    HalvingRandomSearchCV,
+    KFold,
+    RandomizedSearchCV,
+    cross_val_score,
+)
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
@@ -22,7 +29,7 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import check_estimator
 
-from skde import DESearchCV
+from skde import DESearchCV, HalvingDESearchCV
 
 X, Y = load_iris(return_X_y=True)
 GROUPS = np.arange(len(Y)) % 5
@@ -200,3 +207,20 @@ def test_callbacks_see_every_fit():
     assert recorder.begun.count("candidate-split-evaluation") == 12
     assert sorted(recorder.begun) == sorted(recorder.ended)
     assert not recorder.open
+
+
+@pytest.mark.parametrize(
+    ("ours", "host"),
+    [(DESearchCV, RandomizedSearchCV), (HalvingDESearchCV, HalvingRandomSearchCV)],
+)
+def test_a_tool_that_wraps_the_fit_of_the_hosts_search_sees_ours(ours, host, monkeypatch):
+    seen, original = [], host.fit
+
+    def watched(self, *args, **params):
+        fitted = original(self, *args, **params)
+        seen.append((isinstance(self, host), self.best_params_, self.best_estimator_.alpha))
+        return fitted
+
+    monkeypatch.setattr(host, "fit", watched, raising=False)
+    best = ours(Ridge(), ALPHAS, cv=FOLDS, random_state=0).fit(X, Y).best_params_
+    assert seen == [(True, best, best["alpha"])]
