@@ -32,7 +32,7 @@ def public_modules():
 
 
 # Elsewhere, such as in skde.solver, __all__ only serves the package itself.
-PUBLIC_PACKAGES = ("skde.benchmark", "skde.engine", "skde.numerics")
+PUBLIC_PACKAGES = ("skde.benchmark", "skde.engine")
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in public_modules()

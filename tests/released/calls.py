@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from sklearn.base import BaseEstimator
+from support.longruns import is_rechecking
 
 from skde import strategies
 from skde.benchmark import Solver
@@ -140,6 +141,8 @@ class Recorded:
         self.stop, self.points, self.values = stop, [], []
 
     def __call__(self, x, *args):
+        if is_rechecking():
+            return self.__wrapped__(x, *args)
         if self.stop():
             raise KeyboardInterrupt
         self.points.append(np.array(x))

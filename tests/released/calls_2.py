@@ -7,6 +7,7 @@ import numpy as np
 from released import calls
 from scipy.optimize import NonlinearConstraint
 from scipy.stats import uniform
+from support.longruns import is_rechecking
 from support.solver import bowl, box, rastrigin
 
 import skde
@@ -42,6 +43,8 @@ def run(name, path, most_calls):
     (solve, function, options), points = RUNS[name], []
 
     def objective(x):
+        if is_rechecking():
+            return function(x)
         if len(points) >= most_calls:
             raise KeyboardInterrupt
         points.append(x)

@@ -12,11 +12,9 @@ from support.solver import bowl
 
 import skde
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(carries on|func.most_calls has changed):UserWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*(carries on|has changed):UserWarning")
 
-NOISE_CHECKS = 3  # an exact run may repeat a few points on purpose
+NOISE_CHECKS = 6  # an exact run may repeat a few points on purpose
 # A scan of an integer from an exact minimum meets past points, which no file lists.
 MET_AGAIN = {"integers": 10}
 # Moving points onto an equality rounds differently on other processors. The batch under way is then

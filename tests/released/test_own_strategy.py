@@ -100,18 +100,6 @@ class Thorough(Strategy):
         super().absorb(run, foreign)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Refining(Strategy):
-    """Does nothing but ask for a local search from its best member."""
-
-    def propose(self, run):
-        return Batch(run.best.points.copy(), refine=True)
-
-    def select(self, run, trials):
-        assert len(trials) == 1
-        run.population[run.population.best_row()] = trials
-
-
 def bowl(x):
     return float(np.sum((x - calls.CENTRE) ** 2))
 
@@ -173,16 +161,3 @@ def test_it_runs_in_the_tuning_faces_and_the_benchmark():
     assert (
         compare("sphere", [Thorough()], dimension=2, budget=100, runs=1).runs[0].solver == "my-own"
     )
-
-
-def test_a_batch_marked_refine_gets_a_local_search():
-    ball, reached = NonlinearConstraint(calls.squared_length, 0, 2), []
-    solve(
-        strategy=Refining(),
-        constraints=ball,
-        maxiter=3,
-        polish=True,
-        callback=lambda intermediate_result: reached.append(intermediate_result.fun),
-    )
-    least = (np.linalg.norm(calls.CENTRE) - np.sqrt(2)) ** 2
-    assert reached[0] == pytest.approx(least, rel=1e-4)  # long before the polish

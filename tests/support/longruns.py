@@ -2,7 +2,9 @@
 
 import json
 import os
+import sys
 import time
+import traceback
 from pathlib import Path
 
 import numpy as np
@@ -38,14 +40,25 @@ SHELL = NonlinearConstraint(squared_length, 4, 9)
 SPHERE = NonlinearConstraint(squared_length, 4, 4)
 
 
+def is_rechecking():
+    """Tell whether a run, in any thread, is evaluating stored points again before it resumes."""
+    stacks = map(traceback.walk_stack, sys._current_frames().values())
+    return any(frame.f_code.co_name == "check_stored" for stack in stacks for frame, _ in stack)
+
+
 class Recorder:
-    """An objective that keeps its points and values, and raises `error` in call `fail_at`."""
+    """An objective that keeps its points and values, and raises `error` in call `fail_at`.
+
+    The calls that check a checkpoint do not count.
+    """
 
     def __init__(self, function=bumpy, fail_at=None, error=KeyboardInterrupt, pause=0.0):
         self.function, self.fail_at, self.error, self.pause = function, fail_at, error, pause
         self.points, self.values = [], []
 
     def __call__(self, x, *args):
+        if is_rechecking():
+            return self.function(x, *args)
         if len(self.values) == self.fail_at:
             raise self.error
         if self.pause:
