@@ -13,7 +13,7 @@ import time
 from collections.abc import Hashable
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from uuid import uuid4
 
 import dask.config
@@ -23,10 +23,8 @@ from distributed import KilledWorker, WorkerPlugin, get_worker
 from ._dispatch import FutureChannel
 from ._pickles import dumps
 from ._processes import open_runner
+from ._remote import Job, Reply
 from ._task import Task
-
-if TYPE_CHECKING:
-    from ._remote import Job, Reply
 
 _PREFIX = "skde/"
 _COUNT_EVERY = 1.0  # seconds

@@ -9,15 +9,12 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from skde.numerics import Floats
 
-from ._pickles import unpack
+from ._remote import Job, Reply, unpack
 from ._task import Task
-
-if TYPE_CHECKING:
-    from ._remote import Job, Reply
 
 _POLL = 0.05  # seconds to wait for a reply, at most
 _LONGEST_CHUNK = 0.05  # seconds; a chunk's results reach a checkpoint only when all are in

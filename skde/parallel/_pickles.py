@@ -1,4 +1,4 @@
-"""Pickling the user's functions for workers, and their exceptions back as themselves."""
+"""Pickling the user's functions for workers."""
 
 from __future__ import annotations
 
@@ -14,17 +14,13 @@ from typing import Any
 import cloudpickle
 
 from . import _remote, _task
-from ._remote import Reply, from_script
+from ._remote import from_script
 
 cloudpickle.register_pickle_by_value(_task)
 cloudpickle.register_pickle_by_value(_remote)
 
 _SCRIPT = "__mp_main__"  # multiprocessing's name for the main script, imported in a worker
 _MAIN_GUARD = re.compile(r"^if\b(?=.*__name__).*__main__", re.MULTILINE)
-
-
-class WorkerTraceback(Exception):
-    """Shows, as the cause of an exception, where in a worker that was raised."""
 
 
 class CallOnLoad:
@@ -43,12 +39,12 @@ def dumps(value: Any) -> bytes:
     If they use a global that cannot be pickled, refer to the script, if importing that is safe.
     """
     try:
-        return _Pickler().dumps(value)
+        return _pickle(value, {})
     except Exception as error:
         with suppress(Exception):
             script = sys.modules["__main__"]
             if _MAIN_GUARD.search(inspect.getsource(script)):
-                return _Pickler(vars(script)).dumps(value)
+                return _pickle(value, vars(script))
         raise pickle.PicklingError(
             f"func, args or a constraint cannot be sent to the workers: {error}. Create such "
             "objects inside the function, or at the top of a script that has a main guard; "
@@ -61,25 +57,21 @@ def needs_script(payload: bytes) -> bool:
     return _SCRIPT.encode() in payload
 
 
-class _Pickler(cloudpickle.Pickler):
-    """Refers by name to the functions and classes in `script`, and to its unpicklable globals."""
+def _pickle(value: Any, script: dict[str, Any]) -> bytes:
+    """Refer by name to the functions and classes in `script`, and to its unpicklable globals."""
+    names = {id(each): name for name, each in script.items()}
 
-    def __init__(self, script: dict[str, Any] | None = None) -> None:
-        self._file = io.BytesIO()
-        self._names = {id(value): name for name, value in (script or {}).items()}
-        super().__init__(self._file)
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            name = names.get(id(part))
+            if name is not None and (_is_defined_in_script(part, name) or not can_pickle(part)):
+                return from_script, (_SCRIPT, name)
+            if isinstance(part, ctypes.CDLL):  # it would pickle, with an address of this process
+                raise TypeError("cannot pickle a ctypes library")
+            return super().reducer_override(part)
 
-    def dumps(self, value: Any) -> bytes:
-        self.dump(value)
-        return self._file.getvalue()
-
-    def reducer_override(self, value: Any) -> Any:
-        name = self._names.get(id(value))
-        if name is not None and (_is_defined_in_script(value, name) or not can_pickle(value)):
-            return from_script, (_SCRIPT, name)
-        if isinstance(value, ctypes.CDLL):  # it would pickle, with an address of this process
-            raise TypeError("cannot pickle a ctypes library")
-        return super().reducer_override(value)
+    Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
 
 
 def _is_defined_in_script(value: Any, name: str) -> bool:
@@ -89,28 +81,5 @@ def _is_defined_in_script(value: Any, name: str) -> bool:
 
 def can_pickle(value: Any) -> bool:
     with suppress(Exception):
-        return bool(_Pickler().dumps(value))
+        return bool(_pickle(value, {}))
     return False
-
-
-def unpack(reply: Reply) -> Reply:
-    """Undo `pack`."""
-    if "packed_error" in reply:
-        data, text = reply.pop("packed_error")
-        try:
-            error = _rebuild(pickle.loads(data))
-        except Exception:  # its class exists only in the worker
-            error = RuntimeError(text.strip().rpartition("\n")[2])
-        error.__cause__ = WorkerTraceback(f"\n{text}")
-        reply["error"] = error
-    return reply
-
-
-def _rebuild(loaded: Any) -> BaseException:
-    if isinstance(loaded, BaseException):
-        return loaded
-    kind, args, attributes = loaded
-    error: BaseException = kind.__new__(kind, *args)
-    error.args = args
-    vars(error).update(attributes)
-    return error

@@ -15,7 +15,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
@@ -23,18 +23,15 @@ import numpy as np
 from skde.numerics import Floats
 
 from ._dispatch import FutureChannel, read_reply
-from ._pickles import can_pickle, dumps, unpack
+from ._pickles import can_pickle, dumps
 from ._processes import ChildProcesses, open_runner
-from ._remote import Reply, Runner, run_job
+from ._remote import Job, Reply, Runner, run_job, unpack
 from ._task import Task, scalar
 from ._threads import limit_time
 
-if TYPE_CHECKING:
-    from ._remote import Job
-
 _SMALL = 16_000  # bytes that may as well go with every job
 _MOST_KEPT = 4
-_runners: dict[str, Runner | ChildProcesses] = {}  # in a worker, those of the latest runs
+_runners: dict[Hashable, Runner | ChildProcesses] = {}  # in a worker, those of the latest runs
 _runners_lock = threading.Lock()
 _CHECK_EVERY = 0.2  # seconds
 
@@ -42,50 +39,46 @@ _CHECK_EVERY = 0.2  # seconds
 class Payload:
     """A task for threads, processes or machines. Nothing is pickled unless the `pool` does it.
 
-    Attributes
-    ----------
-    task : Task
-        What threads of this process run.
-    by_value : bool
-        The pickle holds the functions' code. Their names are tried first, so that the functions
-        see what the pool's initializer has set up.
+    Functions go by name, so that they see what the pool's initializer has set up. Their code goes
+    if they have no name, or once a worker does not know it. Threads of this process run `task`.
     """
 
     def __init__(self, task: Task, timeout: float | None, pool: Any = None) -> None:
-        self.task, self.by_value = limit_time(task, timeout), False
-        self._original, self._timeout, self._pool = task, timeout, pool
-        self._token, self._pickle = uuid4().hex, b""
+        self.task, self._timeout = limit_time(task, timeout), timeout
+        self._contents = task, None if timeout is None else _initializer(pool)
+        self._token, self._by_name, self._with_code = uuid4().hex, b"", b""
 
     def for_worker(self, enclose: bool) -> Callable[[Job], Reply]:
         """Return a function that runs jobs in another process, with the task if it should go."""
-        if not self._pickle:
+        if not (self._by_name or self._with_code):
             try:
-                self._pickle = pickle.dumps(self._contents(), pickle.HIGHEST_PROTOCOL)
+                self._by_name = pickle.dumps(self._contents, pickle.HIGHEST_PROTOCOL)
             except Exception:
-                self._pickle_by_value()
-        enclosed = self._pickle if enclose or len(self._pickle) <= _SMALL else b""
-        return partial(_run_in_worker, self._token, enclosed, self._timeout)
+                self.include_code()
+        data = self._with_code or self._by_name
+        enclosed = data if enclose or len(data) <= _SMALL else b""
+        return partial(
+            _run_in_worker, self._token, enclosed, data is self._with_code, self._timeout
+        )
 
-    def answer_request(self, reply: Reply, was_by_value: bool) -> None:
-        """Prepare to send the task to a worker that lacks it, unless it cannot load it either way.
+    def include_code(self) -> None:
+        self._with_code = self._with_code or dumps(self._contents)
 
-        `was_by_value` is what `by_value` was when the job was sent.
-        """
-        if "error" in reply and not was_by_value:
-            del reply["error"]
-            if not self.by_value:
-                self._pickle_by_value()
 
-    def _pickle_by_value(self) -> None:
-        self._pickle, self.by_value = dumps(self._contents()), True
+def _initializer(pool: Any) -> Callable[[], Any] | None:
+    """Return what a timed child process must run if it cannot be forked from its worker."""
+    function = getattr(pool, "_initializer", None)  # it has no public name
+    if function is None:
+        return None
+    setup = partial(function, *getattr(pool, "_initargs", ()))
+    return setup if can_pickle(setup) else _refuse_initializer
 
-    def _contents(self) -> tuple[Task, Callable[[], Any] | None]:
-        """Return the task, and the pool's initializer if a timed child process may need it."""
-        initializer = getattr(self._pool, "_initializer", None)  # it has no public name
-        if self._timeout is None or initializer is None:
-            return self._original, None
-        setup = partial(initializer, *getattr(self._pool, "_initargs", ()))
-        return self._original, setup if can_pickle(setup) else None
+
+def _refuse_initializer() -> None:
+    raise pickle.PicklingError(
+        "with a timeout, points run in a new process, which needs the pool's initializer, but that "
+        "or its arguments cannot be pickled. Pass an int as workers, or a pool without them."
+    )
 
 
 class JobFunction:
@@ -101,16 +94,21 @@ class JobFunction:
         return partial, (self._payload.for_worker(self._enclose),)
 
 
-def _run_in_worker(token: str, payload: bytes, timeout: float | None, job: Job) -> Reply:
+def _run_in_worker(
+    token: str, payload: bytes, has_code: bool, timeout: float | None, job: Job
+) -> Reply:
+    key = token, has_code
     with _runners_lock:
-        if token not in _runners and payload:
-            _runners[token] = open_runner(payload, timeout)
+        if key not in _runners and payload:
+            _runners[key] = open_runner(payload, timeout)
             if len(_runners) > _MOST_KEPT:
                 _runners.pop(next(iter(_runners))).close()
-        runner = _runners.get(token)
-    reply: Reply = {"needs_task": True} if runner is None else runner.run(job)
-    if runner is not None and "needs_task" in reply:  # it may load when pickled by value
-        _runners.pop(token, None)
+        runner = _runners.get(key)
+    if runner is None:
+        return {"needs_task": True}
+    reply = runner.run(job)
+    if "needs_task" in reply and not has_code:
+        return {"needs_task": True, "needs_code": True}
     return reply
 
 
@@ -121,25 +119,20 @@ class ExecutorChannel(FutureChannel):
         super().__init__(limit)
         self._executor, self._payload = executor, payload
         self._requests = 0
-        self._by_value: set[Hashable] = set()
 
     def submit(self, job: Job) -> Hashable:
-        by_value, enclose = self._payload.by_value, self._requests > 0
+        enclose = self._requests > 0
         self._requests -= enclose
-        future = self._track(self._start(JobFunction(self._payload, enclose), job))
-        if by_value:
-            self._by_value.add(future)
-        return future
+        return self._track(self._start(JobFunction(self._payload, enclose), job))
 
     def _start(self, function: JobFunction, job: Job) -> Any:
         return self._executor.submit(function, job)
 
     def _reply(self, future: Any) -> Reply:
-        reply, by_value = super()._reply(future), future in self._by_value
-        self._by_value.discard(future)
-        if reply.get("needs_task"):
-            self._payload.answer_request(reply, by_value)
-            self._requests += 1
+        reply = super()._reply(future)
+        self._requests += "needs_task" in reply
+        if "needs_code" in reply:
+            self._payload.include_code()
         return reply
 
 
@@ -179,14 +172,13 @@ class MapLike:
     def fill(self, method: str, rows: Floats, results: list[Any], tick: Callable[[], None]) -> None:
         enclose = False
         while missing := [row for row, result in enumerate(results) if result is None]:
-            by_value = self._payload.by_value
             answers = self._map(_PointFunction(self._payload, method, enclose), list(rows[missing]))
             lazy = isinstance(answers, Iterator)
             count, error = 0, None
             for count, answer in enumerate(answers if isinstance(answers, Iterable) else (), 1):
                 if count > len(missing):
                     break
-                results[missing[count - 1]], raised = self._open(answer, method, by_value)
+                results[missing[count - 1]], raised = self._open(answer, method)
                 error = raised if error is None else error
                 if lazy and error is not None:
                     raise error
@@ -199,7 +191,7 @@ class MapLike:
             tick()
             enclose = True
 
-    def _open(self, answer: Any, method: str, by_value: bool) -> tuple[Any, BaseException | None]:
+    def _open(self, answer: Any, method: str) -> tuple[Any, BaseException | None]:
         """Return the result, which is None if there is none yet, and the user's exception."""
         if isinstance(answer, dict):
             packed: Any = answer
@@ -207,8 +199,8 @@ class MapLike:
         else:  # a map may have converted it
             result = np.asarray(answer, float) if np.ndim(answer) == 1 else scalar(answer)
             reply = {"results": [result], "forgiven": self._payload.task.first_error}
-        if reply.get("needs_task"):
-            self._payload.answer_request(reply, by_value)
+        if "needs_code" in reply:
+            self._payload.include_code()
         results, error = read_reply(self._task, method, reply)
         return next(iter(results), None), error
 

@@ -6,6 +6,7 @@ tells which point a dead or hung worker holds, and lets the others go on.
 
 from __future__ import annotations
 
+import io
 import math
 import multiprocessing
 import os
@@ -18,20 +19,19 @@ import warnings
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import psutil
 
 from ._dispatch import FutureChannel
 from ._pickles import CallOnLoad, dumps, needs_script
-from ._remote import Runner, descendants, kill_all, serve, timeout_error
-
-if TYPE_CHECKING:
-    from ._remote import Job, Reply
+from ._remote import Job, Reply, Runner, serve, timeout_error
 
 _GRACE = 2.0  # seconds for idle workers to tidy up and leave
 _CHECK_EVERY = 0.5  # seconds; a dead worker's pipe stays open if a child of its own holds it
+_STDERR = 2
 _starting = threading.RLock()
 
 
@@ -125,6 +125,7 @@ class Processes(FutureChannel):
 class _Child:
     def __init__(self, children: ChildProcesses) -> None:
         self._loaded = False
+        _occupy_standard_streams()
         self.connection, far_end = multiprocessing.Pipe()
         watched, self._lifeline = multiprocessing.Pipe(duplex=False)
         if children.may_fork and _can_fork():
@@ -145,7 +146,12 @@ class _Child:
             # A daemon may not start children that it could orphan. The lifeline prevents that.
             daemon, parent.daemon = parent.daemon, False
             try:
-                self.process.start()
+                # loky flushes these streams, which a windowed program does not have.
+                with (
+                    redirect_stdout(sys.stdout or io.StringIO()),
+                    redirect_stderr(sys.stderr or io.StringIO()),
+                ):
+                    self.process.start()
             finally:
                 parent.daemon = daemon
 
@@ -168,12 +174,11 @@ class _Child:
 
     def kill(self) -> None:
         """End the process, and any simulator that it has started."""
-        if sys.platform != "win32":
-            kill_all([self.process.pid, *descendants(str(self.process.pid))])
-        elif self.process.is_alive():
-            from joblib.externals.loky.backend.utils import kill_process_tree
-
-            kill_process_tree(self.process)
+        if self.process.is_alive():
+            kill_tree(self.process.pid)
+        if sys.platform != "win32":  # its group also holds programs whose parent has died
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.process.pid, signal.SIGKILL)
 
     def end(self) -> None:
         self.kill()
@@ -192,6 +197,22 @@ class _Child:
         return reply
 
 
+def _occupy_standard_streams() -> None:
+    """A pipe would take the number of a closed one, and the worker would then print into it."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= _STDERR:
+        pass
+    os.close(descriptor)
+
+
+def kill_tree(pid: int) -> None:
+    """Kill a process and all that stem from it."""
+    with suppress(psutil.Error):  # any of them may have ended meanwhile
+        root = psutil.Process(pid)
+        for process in [root, *root.children(recursive=True)]:
+            with suppress(psutil.Error):
+                process.kill()
+
+
 def _can_fork() -> bool:
     """A fork keeps what an initializer has set up, but would hang on a library's missing threads.
 
@@ -204,8 +225,8 @@ def _can_fork() -> bool:
         if not (pid := os.fork()):
             os._exit(0)
     os.waitpid(pid, 0)
-    with suppress(OSError):
-        names = [file.read_text() for file in Path("/proc/self/task").glob("*/comm")]
+    with suppress(psutil.Error):
+        names = [psutil.Process(thread.id).name() for thread in psutil.Process().threads()]
         return sum("jemalloc" not in name for name in names) == 1
     return False
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import faulthandler
-import glob
 import multiprocessing
 import os
 import pickle
@@ -13,16 +12,15 @@ import threading
 import time
 import traceback
 from contextlib import suppress
+from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any, TypedDict
 
+import cloudpickle
+
 if TYPE_CHECKING:
-    from multiprocessing.connection import Connection
-
-    from skde.numerics import Floats
-
     from ._task import Task
 
-    Job = tuple[str, Floats, float]  # the task's method, its points, and seconds to stop after
+Job = tuple[str, Any, float]  # the task's method, an array of points, and seconds to stop after
 
 
 class Reply(TypedDict, total=False):
@@ -35,6 +33,11 @@ class Reply(TypedDict, total=False):
     packed_error: tuple[bytes, str]  # the same in transit, with its traceback
     lost: BaseException  # the worker died, or was killed for taking too long
     needs_task: bool
+    needs_code: bool  # the worker does not know the task's functions by their names
+
+
+class WorkerTraceback(Exception):
+    """Shows, as the cause of an exception, where in a worker that was raised."""
 
 
 class Runner:
@@ -81,33 +84,46 @@ def run_job(task: Task, job: Job) -> Reply:
 def pack(reply: Reply) -> Reply:
     """Make a reply safe to pickle, whatever the user's exception is like."""
     if "error" in reply:
-        error = reply.pop("error")
-        reply["packed_error"] = _pickle_error(error), "".join(traceback.format_exception(error))
+        error, data = reply.pop("error"), b""
+        with suppress(Exception):  # its text still arrives
+            data = _pickle_error(error)
+        reply["packed_error"] = data, "".join(traceback.format_exception(error))
     return reply
 
 
 def _pickle_error(error: BaseException) -> bytes:
-    """Pickle the error itself or, if it does not survive that, its class and what parts do."""
-    attributes = {name: value for name, value in vars(error).items() if _dumps(value)}
-    args = error.args if _dumps(error.args) else (str(error),)
-    with suppress(Exception):
-        whole = _dumps(error)
-        if str(pickle.loads(whole)) == str(error):  # its __init__ may not expect its own args
-            return whole
-    fallback = RuntimeError(f"{type(error).__name__}: {error}")
-    return _dumps((type(error), args, attributes)) or _dumps(fallback)
+    """Pickle the error, or its parts if it holds a lock or its ``__init__`` rejects its `args`."""
+    kind = type(error)
+    # cloudpickle would send a copy of a script's class, which no ``except`` clause would catch.
+    in_script = getattr(sys.modules["__main__"], kind.__name__, None) is kind
+    dumps = pickle.dumps if in_script else cloudpickle.dumps
 
-
-def _dumps(value: Any) -> bytes:
-    """Return a pickle that loads, or nothing. By reference comes first: it keeps identity."""
-    import cloudpickle
-
-    for dumps in (pickle.dumps, cloudpickle.dumps):
+    def survives(value: Any) -> bool:
         with suppress(Exception):
-            data = dumps(value)
-            pickle.loads(data)
-            return bytes(data)
-    return b""
+            copy = pickle.loads(dumps(value))
+            return value is not error or str(copy) == str(error)
+        return False
+
+    args = error.args if survives(error.args) else (str(error),)
+    attributes = {name: value for name, value in vars(error).items() if survives(value)}
+    return dumps(error if survives(error) else (kind, args, attributes))
+
+
+def unpack(reply: Reply) -> Reply:
+    """Undo `pack`."""
+    if "packed_error" in reply:
+        data, text = reply.pop("packed_error")
+        try:
+            error = pickle.loads(data)
+            if isinstance(error, tuple):
+                kind, args, attributes = error
+                error = kind.__new__(kind, *args)
+                error.__setstate__(attributes | {"args": args})
+        except Exception:  # its class exists only in the worker
+            error = RuntimeError(text.strip().rpartition("\n")[2])
+        error.__cause__ = WorkerTraceback(f"\n{text}")
+        reply["error"] = error
+    return reply
 
 
 def timeout_error(timeout: float, remark: str = "") -> TimeoutError:
@@ -121,24 +137,6 @@ def from_script(script: str, name: str) -> Any:
             "Define it outside the main guard, or in a module that they can import."
         )
     return getattr(sys.modules[script], name)
-
-
-def descendants(process: str, thread: str = "*") -> list[int]:
-    """Return the processes that stem from a process or one of its threads. Only Linux tells."""
-    found = []
-    for path in glob.glob(f"/proc/{process}/task/{thread}/children"):
-        with suppress(OSError), open(path) as file:
-            for child in file.read().split():
-                found += [int(child), *descendants(child)]
-    return found
-
-
-def kill_all(processes: list[int]) -> None:
-    """Kill each process, and the group that it leads."""
-    for pid in processes:
-        for target in (pid, -pid):
-            with suppress(ProcessLookupError, PermissionError):
-                os.kill(target, signal.SIGKILL)
 
 
 def serve(

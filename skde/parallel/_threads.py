@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import contextvars
 import ctypes
+import subprocess
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from ._remote import descendants, kill_all, timeout_error
+from ._processes import kill_tree
+from ._remote import timeout_error
 from ._task import Task
 
 
@@ -49,9 +54,25 @@ def _call_within(timeout: float, function: Callable[..., Any], *args: Any) -> An
 
 def _stop(thread: threading.Thread) -> None:
     """End the programs that `thread` started, and the thread when it next runs Python code."""
-    programs = descendants("self", str(thread.native_id))
+    programs = _programs_of(thread)
     # While it traces or profiles, Python 3.11 spins until the thread has taken the exception.
     if sys.gettrace() is None and sys.getprofile() is None:
         ident = ctypes.c_ulong(thread.ident or 0)
         ctypes.pythonapi.PyThreadState_SetAsyncExc(ident, ctypes.py_object(SystemExit))
-    kill_all(programs)
+    for pid in programs:
+        kill_tree(pid)
+
+
+def _programs_of(thread: threading.Thread) -> set[int]:
+    """Return the subprocesses that `thread` waits for, and on Linux all that it has started.
+
+    psutil does not tell which thread started a process, and those of other threads must live.
+    """
+    frame = sys._current_frames().get(thread.ident or 0)
+    owners = [each.f_locals.get("self") for each, _ in traceback.walk_stack(frame)] if frame else []
+    running = [each for each in owners if isinstance(each, subprocess.Popen)]
+    found = {each.pid for each in running if each.pid and each.returncode is None}
+    with suppress(OSError):
+        listed = Path(f"/proc/self/task/{thread.native_id}/children").read_text()
+        found.update(map(int, listed.split()))
+    return found

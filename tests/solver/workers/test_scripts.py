@@ -103,6 +103,23 @@ def test_what_a_pools_initializer_set_up_is_seen(tmp_path):
 
 
 @posix_only
+def test_a_program_without_a_console_has_workers(tmp_path):
+    source = """
+        import pathlib, skde
+
+        def talkative(x):
+            print(x, flush=True)
+            return x[0]
+
+        result = skde.differential_evolution(talkative, [(1, 2)], workers=2, maxfev=9, timeout=60)
+        pathlib.Path("done").write_text(str(result.nfev))
+    """
+    (tmp_path / "script.py").write_text(textwrap.dedent(source))
+    subprocess.run(f"{sys.executable} script.py <&- >&- 2>&-", shell=True, cwd=tmp_path, timeout=90)
+    assert (tmp_path / "done").read_text() == "9"
+
+
+@posix_only
 def test_ctrl_c_acts_at_once_saves_and_leaves_no_process(tmp_path):
     with script(tmp_path, STUCK.format(spin=False)) as process:
         wait_until(lambda: len(marked_pids(tmp_path)) == 4)

@@ -2,6 +2,7 @@
 
 import cProfile
 import os
+import pickle
 import subprocess
 import sys
 import threading
@@ -11,13 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import numpy as np
 import pytest
+from joblib.externals import loky
 from support.longruns import assert_same, is_running, marked_pids, portable_bowl, solve, wait_until
 
 import skde
 
 bowl = portable_bowl()
 BRIEF = {"x0": [4, 4, 4], "maxiter": 1, "polish": False}
-linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a thread's children")
+posix = pytest.mark.skipif(os.name != "posix", reason="runs the program sleep")
 
 
 def hangs_at_x0(folder):
@@ -43,20 +45,46 @@ def check_that_only_x0_fails(folder, **options):
     return result
 
 
-@linux
+@posix
 def test_the_point_and_its_programs_are_ended_in_every_kind_of_workers(workers, tmp_path):
     result = check_that_only_x0_fails(tmp_path, workers=workers, maxiter=0)
     assert_same(result, solve(nan_at_x0, **BRIEF | {"maxiter": 0}))
 
 
-@linux
+@posix
 @pytest.mark.parametrize("options", [{}, {"vectorized": True}], ids=str)
 def test_in_this_process_too(options, tmp_path):
     result = check_that_only_x0_fails(tmp_path, maxiter=0, **options)
     assert (result.npoints, result.nfailed) == (12, 1)
 
 
-@linux
+@posix
+def test_a_threads_program_is_ended_on_a_system_that_does_not_list_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(threading.Thread, "native_id", None)
+    assert check_that_only_x0_fails(tmp_path, maxiter=0).nfailed == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a thread's children")
+def test_a_shell_command_is_ended_too(tmp_path):
+    with pytest.raises(TimeoutError):
+        solve(lambda x: os.system(f"touch {tmp_path}/$$; exec sleep 600"), timeout=0.5)
+    (pid,) = marked_pids(tmp_path)
+    wait_until(lambda: not is_running(pid), 10)
+
+
+def test_an_initializer_that_cannot_reach_the_timed_process_is_not_skipped():
+    def start_a_thread(lock):
+        threading.Thread(target=time.sleep, args=(60,), daemon=True).start()
+
+    context = loky.backend.get_context("loky")
+    with (
+        loky.ProcessPoolExecutor(1, initializer=start_a_thread, initargs=(context.Lock(),)) as pool,
+        pytest.raises(pickle.PicklingError, match="initializer"),
+    ):
+        solve(bowl, workers=pool, timeout=60, on_error="worst")
+
+
+@posix
 def test_a_stream_replaces_the_worker_and_a_resume_does_not_ask_again(tmp_path):
     options = {"workers": 2, "updating": "async", "checkpoint": tmp_path / "run", "maxiter": 0}
     first = check_that_only_x0_fails(tmp_path, **options)
