@@ -5,9 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ._blas import one_thread
-
-__all__ = ["EPS", "Floats", "Indices", "Mask", "Scores", "one_thread"]
+from ._blas import one_thread as one_thread
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]

@@ -49,15 +49,5 @@ _SMALL = 200_000  # multiplications, below which BLAS starts no threads by itsel
 
 
 def one_thread(work: float = math.inf) -> AbstractContextManager[None]:
-    """Return a context that keeps BLAS to one thread.
-
-    Parameters
-    ----------
-    work : float, optional
-        About the multiplications of the largest operation. Small ones are spared the cost.
-
-    Returns
-    -------
-    context manager
-    """
+    """Keep BLAS to one thread, unless the largest operation has few multiplications (`work`)."""
     return _LIMIT if work > _SMALL else _NO_LIMIT
