@@ -1,7 +1,7 @@
 """Runs a paper's protocol, and writes its tables beside the published ones."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -93,7 +93,8 @@ def reproduce(
         for run in range(runs)
         for entry in entries
         for case in cases
-        for problem in _forms(case, shifted == "all" or (shifted == "main" and entry.main))
+        for problem in (case.problem, case.shifted)
+        if problem is case.problem or shifted == "all" or (shifted == "main" and entry.main)
     ]
     results = run_jobs(list({job.key: job for job in jobs}.values()), workers, out, progress)
     tables = {
@@ -116,10 +117,6 @@ def _chosen(kind: str, known: dict[str, T], wanted: Iterable[str] | None) -> lis
         if plain_name(name) not in labels:
             raise ValueError(f"the paper has no {kind} {name!r}; choose from {', '.join(known)}")
     return [known[label] for key, label in labels.items() if key in map(plain_name, names)]
-
-
-def _forms(case: Case, with_shifted: bool) -> Sequence[Problem]:
-    return (case.problem, case.shifted) if with_shifted else (case.problem,)
 
 
 def _job(problem: Problem, case: Case, entry: Algorithm, run: int, seed: int, share: float) -> Job:

@@ -148,7 +148,7 @@ def _named(name: str, dimension: int, instances: list[int]) -> list[Task]:
     return list({(problem.name, problem.instance): problem for problem in problems}.values())
 
 
-def gather(given: Any, dimension: int, instances: Iterable[int]) -> list[Task]:
+def gather(given: Any, dimension: int = 10, instances: Iterable[int] = (1,)) -> list[Task]:
     """Turn problems, their names and the names of suites into a list without repeats."""
     instances = list(instances) if isinstance(instances, Iterable) else [instances]
     tasks: dict[tuple[str, int, int], Task] = {}

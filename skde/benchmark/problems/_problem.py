@@ -1,8 +1,8 @@
 """A benchmark problem: a function, its box and what is known of its optimum."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from ._spoiling import spoil_name
 Function = Callable[[Floats], Any]
 
 RETURNED = "returned"
+# What a problem's function returns: a number, residuals, or several objectives.
+VALUE, FIT, FRONT = "value", "fit", "front"
 RELATIVE_THRESHOLD = 1e-4  # of the optimum, for the built-in designs and fits
 MAX_OBJECTIVES = 10
 
@@ -106,7 +108,7 @@ class Problem:
                 raise ValueError("a problem has either residuals or several objectives, not both")
             if self.optimum is not None and self.optimum <= self.threshold:
                 raise ValueError("with a reference, optimum is a hypervolume above the threshold")
-        if self.noise is not None and (self.residuals or self.reference is not None):
+        if self.noise is not None and self.kind != VALUE:
             raise ValueError("noise is for a single value; use spoil for residuals or objectives")
 
     def __call__(self, x: ArrayLike) -> Any:
@@ -116,6 +118,11 @@ class Problem:
     def dimension(self) -> int:
         """The number of variables."""
         return len(self.bounds)
+
+    @property
+    def kind(self) -> str:
+        """What `function` returns: a "value", the residuals of a "fit", or a "front"."""
+        return FRONT if self.reference is not None else FIT if self.residuals else VALUE
 
     @property
     def returns_constraints(self) -> bool:
@@ -174,6 +181,28 @@ def _constraints(given: Any) -> Any:
     return constraints
 
 
+def in_one_call(problem: Problem) -> Problem:
+    """Return a copy whose function gives the constraints too. An equality becomes two of them."""
+    function, name = partial(_outputs_and_limits, problem), f"{problem.name} returned"
+    return replace(problem, name=name, function=function, constraints=RETURNED)
+
+
+def _outputs_and_limits(problem: Problem, x: Floats) -> tuple[Any, Floats]:
+    return outputs_at(problem, x)[0], as_upper_limits(problem.banded_constraints, x)
+
+
+def as_upper_limits(constraints: Any, x: Floats) -> Floats:
+    """Return values that are 0 or less where the NonlinearConstraints hold."""
+    limits = []
+    for each in constraints:
+        values = np.reshape(each.fun(x.copy()), (-1, *x.shape[1:]))
+        lower, upper = (np.broadcast_to(end, len(values)) for end in (each.lb, each.ub))
+        for sign, end in (1, upper), (-1, lower):
+            rows = np.isfinite(end)
+            limits.append(sign * (values[rows].T - end[rows]).T)
+    return np.concatenate(limits)
+
+
 def outputs_at(problem: Problem, x: Any) -> tuple[Any, Any]:
     """Return the value, residuals or objectives, and the returned constraints or else None.
 
@@ -188,10 +217,10 @@ def outputs_at(problem: Problem, x: Any) -> tuple[Any, Any]:
         if not isinstance(found, tuple | list) or len(found) != 2:
             raise TypeError(f"{problem.name} must return (value, constraints), not {found!r}")
         found, limits = found[0], _several(problem, found[1], x)
-    if problem.reference is None:
-        return (_several if problem.residuals else _single)(problem, found, x), limits
+    if problem.kind == VALUE:
+        return _single(problem, found, x), limits
     found = _several(problem, found, x)
-    if len(found) != len(problem.reference):
+    if problem.kind == FRONT and len(found) != len(problem.reference):
         raise ValueError(
             f"the reference of {problem.name} has {len(problem.reference)} objectives, "
             f"but its function returned {len(found)}"

@@ -1,6 +1,6 @@
 """The ways in which a simulator's output falls short of an exact formula."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,20 +20,14 @@ _RIPPLES = 1e7  # across the box: finer than any step that a solver takes on pur
 _SPIKE_CHANCE, _SPIKE_SIZE = 0.1, 1000
 
 
-class Spoiler(NamedTuple):
-    """One of `LEVELS` at some level, for a box whose sides are `spans`.
+class Spoiler:
+    """Applies a `spoil`, such as ``"digits:4"``. Relative noise scales the distance from `base`."""
 
-    Relative noise scales the distance from `base`.
-    """
-
-    kind: str
-    level: float
-    spans: Floats
-    base: float
-
-    @property
-    def is_random(self) -> bool:
-        return self.kind in _RANDOM
+    def __init__(self, spoil: str, bounds: Floats, base: float) -> None:
+        self.kind, self.level = _read(spoil)
+        self.is_random, self.base = self.kind in _RANDOM, base
+        spans = np.ptp(bounds, axis=1)
+        self.spans = np.where(spans > 0, spans, 1)
 
     def outputs(self, exact: Any, x: Floats, rng: np.random.Generator) -> Any:
         """Spoil what the function gave for one point, or for a column per point."""
@@ -61,7 +55,7 @@ class Spoiler(NamedTuple):
         return np.reshape(printed, np.shape(exact))[()]
 
 
-def read_spoil(text: Any) -> tuple[str, float]:
+def _read(text: Any) -> tuple[str, float]:
     """Return the kind and the level in a text such as ``"ripple"`` or ``"digits:4"``."""
     if not isinstance(text, str):
         raise TypeError(f"spoil must be a text such as 'digits' or 'digits:4', got {text!r}")
@@ -82,5 +76,5 @@ def read_spoil(text: Any) -> tuple[str, float]:
 
 def spoil_name(text: Any) -> str:
     """Return the one spelling of a kind and its level."""
-    kind, level = read_spoil(text)
+    kind, level = _read(text)
     return kind if LEVELS[kind] is None else f"{kind}:{level:.12g}"

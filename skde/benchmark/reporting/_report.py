@@ -15,7 +15,7 @@ from ._plots import plot_boxes, plot_convergence, plot_duels, plot_targets
 MOST_PANELS = 24  # in one picture; further problems go into numbered files
 
 
-def write_tables(results: Results, folder: Path, reference: str | None) -> list[Path]:
+def _write_tables(results: Results, folder: Path, reference: str | None) -> list[Path]:
     ranks, p_value = results.friedman()
     tables = {
         "summary": results.summary(),
@@ -53,7 +53,7 @@ def _control_panels(results: Results, reference: str | None) -> dict[str, tuple[
     return {f"{solver} on {problem}": (problem, solver) for problem, solver in pairs}
 
 
-def write_pictures(results: Results, folder: Path, reference: str | None) -> list[Path]:
+def _write_pictures(results: Results, folder: Path, reference: str | None) -> list[Path]:
     problems, controls = results.problems, _control_panels(results, reference)
     usual, tall = (3.6, 2.7), (4.2, max(2.0, 1 + 0.22 * len(results.solvers)))
     fronts = [name for name in problems if results.select(name)[0].objectives > 1]
@@ -100,5 +100,5 @@ def report(
         raise ValueError("there are no runs to report")
     folder = Path(out).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
-    paths = write_tables(results, folder, reference)
-    return paths + (write_pictures(results, folder, reference) if pictures else [])
+    paths = _write_tables(results, folder, reference)
+    return paths + (_write_pictures(results, folder, reference) if pictures else [])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skde.benchmark.problems._problem import FRONT, VALUE
 from skde.numerics import Floats
 
 TARGET_COUNT = 51
@@ -14,8 +15,6 @@ SAME_VALUE = 1e-8  # the relative distance from the best value found that counts
 
 # How a run ends: at the threshold or the budget, only at the budget, or when the solver says so.
 TO_THRESHOLD, TO_BUDGET, BY_ITSELF = "threshold", "budget", "solver"
-# What a problem's function returns: a number, residuals, or several objectives.
-VALUE, FIT, FRONT = "value", "fit", "front"
 
 
 def targets(kind: str, optimum: float, threshold: float) -> Floats:

@@ -65,7 +65,7 @@ class Results:
         file = file / _store.FILE_NAME if file.is_dir() else file
         if not file.exists():
             raise FileNotFoundError(f"there are no stored runs: {file} does not exist")
-        return cls(_store.read(file))
+        return cls(_store.read(file).values())
 
     def __repr__(self) -> str:
         return as_text(self.summary(), precise=["mean_value", "mean_returned"]) or "no runs"

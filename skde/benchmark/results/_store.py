@@ -11,6 +11,7 @@ import math
 import os
 import re
 import shutil
+from collections.abc import Iterator
 from dataclasses import fields
 from itertools import count
 from pathlib import Path
@@ -18,47 +19,42 @@ from typing import Any
 
 import numpy as np
 
+from skde.benchmark.problems._problem import FIT, FRONT, VALUE
 from skde.persistence._files import append_lines, check_version, replacing
 from skde.persistence._identity import Facts, differences
 
-from ._record import BY_ITSELF, FIT, FRONT, TO_BUDGET, TO_THRESHOLD, VALUE, Key, Record
-from ._tables import Row, Sheet, as_cell, decode, find_sheets, from_cell
+from ._record import BY_ITSELF, TO_BUDGET, TO_THRESHOLD, Key, Record
+from ._tables import as_cell
 
 FILE_NAME, FORMAT = "runs.csv", 2
 _TYPES = {each.name: each.type for each in fields(Record)}
 _COLUMNS = ["format", *_TYPES]
 _WORDS = {"ends_at": (TO_THRESHOLD, TO_BUDGET, BY_ITSELF), "kind": (VALUE, FIT, FRONT)}
-# The end of a file that had no last line break, where the header of a joined one follows.
-_UNENDED = re.compile(r'(\]"?)(?="?format"?[,;\t])')
+# A header names these columns, in any order. Joined files have one header each.
+_HEADER = re.compile(r"(?im)^(?=.*format)(?=.*problem)(?=.*dimension)(?=.*instance).*$")
+_JOINT = re.compile(r"\n?\ufeff|(?<=\])(?=format,)")  # a byte-order mark, or no line break
+_MOST_TITLE_CELLS = 2
 # In a row of format 1 these take the defaults of `Record`.
 _NEW_IN_2 = ("kind", "objectives", "reported_value", "lucky", "returned_value", "front")
-# Outputs of the user's functions, whose last digits may differ between machines.
-CONSTRAINT_SAMPLES, NOISE_SAMPLES = "constraint functions", "noise"
+# Outputs of the user's functions, which may be random and so are not compared as the rest are.
+SAMPLES = ("objective", "constraint functions", "noise")
 RELEASED_SOLVER = "solver as first stored"
 
 
 def changes(old: Facts, new: Facts) -> list[str]:
     """Describe each of the settings that differs."""
-    old, new, found = dict(old), dict(new), []
-    for name in sorted({CONSTRAINT_SAMPLES, NOISE_SAMPLES} & old.keys() & new.keys()):
-        before, after = old.pop(name), new.pop(name)
-        if len(before) != len(after) or not np.allclose(before, after, rtol=1e-9, atol=0):
-            found.append(f"the output of the {name} has changed")
+    old, new = ({name: each[name] for name in each if name not in SAMPLES} for each in (old, new))
     for name in {"solver", RELEASED_SOLVER} & old.keys() & new.keys():
         before, after = old[name].split(", "), new[name].split(", ")
         if len(before) == len(after):  # of its many arguments, name the one that differs
             old[name], new[name] = before, after
-    return differences(old, new, optional=old | new) + found
-
-
-def _number(value: float) -> str:
-    return repr(value).removesuffix(".0")
+    return differences(old, new, optional=old | new)
 
 
 def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         # The brackets keep a spreadsheet from reading "-1 -2" as a formula.
-        return f"[{' '.join(map(_number, value.tolist()))}]"
+        return f"[{' '.join(repr(each).removesuffix('.0') for each in value.tolist())}]"
     return as_cell(value)
 
 
@@ -79,7 +75,7 @@ def _decode(name: str, text: str, decimal_comma: bool) -> Any:
     if name == "settings" and not isinstance(json.loads(text), dict):
         raise ValueError
     if kind is str:
-        return from_cell(text)
+        return text.removeprefix("'")
     if kind not in (int, float):
         if text[:1] + text[-1:] != "[]":
             raise ValueError
@@ -92,38 +88,45 @@ def _decode(name: str, text: str, decimal_comma: bool) -> Any:
     return kind(number)
 
 
-def _cell(row: Row, name: str, path: Path) -> Any:
-    try:
-        return _decode(name, row.cells[name], row.decimal_comma)
-    except (KeyError, ValueError):
-        fault = f"cannot be {row.cells[name][:40]!r}" if name in row.cells else "is missing"
-        raise ValueError(f"{path}, line {row.line}, is damaged: {name} {fault}") from None
-
-
-def _sheets(path: Path) -> list[Sheet]:
-    try:
-        text = _UNENDED.sub("\\1\n", decode(path.read_bytes()))
-    except UnicodeError:
-        raise ValueError(f"{path} is not a results file in UTF-8; save it as CSV UTF-8") from None
-    sheets = find_sheets(text, ("format", "problem", "solver"))
-    if not sheets:
+def _rows(path: Path) -> Iterator[tuple[int, dict[str, str], str]]:
+    """Yield the line number, the cells by column and the separator of each row under a header."""
+    text = path.read_text(json.detect_encoding(path.read_bytes()))
+    text = _JOINT.sub("\n", text)
+    headers = list(_HEADER.finditer(text))
+    if not headers:
         raise ValueError(f"{path} is not a results file of skde.benchmark")
-    names, _, rows = sheets[-1]
-    unended = rows and names[-1] == _COLUMNS[-1] and not text.endswith("\n")
-    if unended and not rows[-1].cells.get(names[-1], "").endswith("]"):
-        rows.pop()  # a kill cut the last line short
-    return sheets
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+    for header, end in zip(headers, [*(each.start() for each in headers[1:]), None]):
+        separator = csv.Sniffer().sniff(header[0], ",;\t").delimiter
+        lines = list(io.StringIO(text[header.start() : end]))
+        above = text.count("\n", 0, header.start())
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        names = ["_".join(name.lower().split()) for name in next(reader)]
+        for row in reader:
+            cells = dict(zip(names, map(str.strip, row)))
+            unended = not lines[reader.line_num - 1].endswith("\n")
+            if unended and names[-1] == _COLUMNS[-1] and not cells.get(names[-1], "").endswith("]"):
+                return  # a kill cut the last line short
+            if sum(map(bool, cells.values())) > _MOST_TITLE_CELLS:
+                yield above + reader.line_num, cells, separator
 
 
-def _record(row: Row, names: list[str], path: Path) -> Record:
-    check_version(path, version := _cell(row, "format", path), FORMAT)
-    wanted = [name for name in _TYPES if version > 1 or name not in _NEW_IN_2]
-    if missing := [name for name in wanted if name not in names]:
-        raise ValueError(f"{path} has no column {', '.join(missing)}")
-    cells = {name: _cell(row, name, path) for name in wanted}
-    if version < 2:
-        cells["settings"] = _settings_from_format_1(json.loads(cells["settings"]))
-    return Record(**cells)
+def _record(cells: dict[str, str], decimal_comma: bool, place: str) -> Record:
+    def cell(name: str) -> Any:
+        if name not in cells:
+            raise ValueError(f"{place}, has no column {name}")
+        try:
+            return _decode(name, cells[name], decimal_comma)
+        except ValueError:
+            raise ValueError(
+                f"{place}, is damaged: {name} cannot be {cells[name][:40]!r}"
+            ) from None
+
+    check_version(place, version := cell("format"), FORMAT)
+    values = {name: cell(name) for name in _TYPES if version > 1 or name not in _NEW_IN_2}
+    if version == 1:
+        values["settings"] = _settings_from_format_1(json.loads(values["settings"]))
+    return Record(**values)
 
 
 def _settings_from_format_1(settings: Facts) -> str:
@@ -135,22 +138,18 @@ def _settings_from_format_1(settings: Facts) -> str:
     return json.dumps(settings)
 
 
-def _runs_in(sheets: list[Sheet], path: Path) -> dict[Key, Record]:
+def read(path: Path) -> dict[Key, Record]:
+    """Return the runs in a results file, also if a spreadsheet has saved it again."""
     runs: dict[Key, Record] = {}
-    for names, _, rows in sheets:
-        for row in rows:
-            run = _record(row, names, path)
+    try:
+        for line, cells, separator in _rows(path):
+            run = _record(cells, separator != ",", f"{path}, line {line}")
             first = runs.setdefault(run.key, run)
             if first is not run and changes(json.loads(first.settings), json.loads(run.settings)):
-                raise ValueError(
-                    f"{path}, line {row.line}, repeats an earlier run with other settings"
-                )
+                raise ValueError(f"{path}, line {line}, repeats an earlier run with other settings")
+    except (UnicodeError, csv.Error):
+        raise ValueError(f"{path} is not a results file in UTF-8; save it as CSV UTF-8") from None
     return runs
-
-
-def read(path: Path) -> list[Record]:
-    """Return the runs in a results file."""
-    return list(_runs_in(_sheets(path), path).values())
 
 
 class Store:
@@ -159,27 +158,22 @@ class Store:
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
         self.path = None if folder is None else Path(folder).expanduser() / FILE_NAME
         self.runs: dict[Key, Record] = {}
-        self._is_usual = True
         if self.path is not None and self.path.parent.is_file():
             raise NotADirectoryError(f"the results need a folder, but {folder} is a file")
         if self.path is not None and self.path.exists() and self.path.stat().st_size:
-            sheets = _sheets(self.path)
-            self.runs = _runs_in(sheets, self.path)
-            self._is_usual = all(sheet[:2] == (_COLUMNS, ",") for sheet in sheets)
+            self.runs = read(self.path)
 
     def prepare(self) -> None:
         """Make the file ready for appending, which also shows early that it can be written."""
         if self.path is None:
             return
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self.path.open("a+b") as file:
-            file.seek(0)
-            content = file.read()
-        header = _line(_COLUMNS)
-        usual = self._is_usual and content.startswith(header)
-        if usual and content.endswith(b"\n"):
+        self.path.open("a").close()
+        content, header = self.path.read_bytes(), _line(_COLUMNS)
+        only_runs = content.count(b"\n") == 1 + len(self.runs) and content.endswith(b"\n")
+        if content.startswith(header) and only_runs:
             return
-        if content and not usual:  # it may hold columns that the user added
+        if content:  # it may hold columns that the user added
             copies = (self.path.with_stem(f"runs-original-{number}") for number in count(1))
             shutil.copy2(self.path, next(copy for copy in copies if not copy.exists()))
         with replacing(self.path) as fresh:

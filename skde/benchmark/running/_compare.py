@@ -3,13 +3,15 @@
 import math
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
 from skde.benchmark.problems._catalog import Task, TuningTask, gather
-from skde.benchmark.problems._forms import in_one_call, spoiled
+from skde.benchmark.problems._problem import in_one_call
+from skde.benchmark.problems._spoiling import spoil_name
 from skde.benchmark.results._record import BY_ITSELF, TO_BUDGET, TO_THRESHOLD
 from skde.benchmark.results._results import Results
 from skde.benchmark.results._store import Store
@@ -98,12 +100,18 @@ def compare(
 
 
 def _in_form(task: Task, spoil: str | None, returned: bool) -> Task:
+    """Each form has a name of its own, so that one folder can hold them all."""
     if isinstance(task, TuningTask):
         if spoil is not None:
             raise ValueError(f"the tuning task {task.name} cannot be spoiled")
         return task
-    task = in_one_call(task) if returned else task
-    return task if spoil is None else spoiled(task, spoil)
+    if returned and task.separate_constraints:
+        task = in_one_call(task)
+    if spoil is None:
+        return task
+    if task.spoil is not None:
+        raise ValueError(f"{task.name} is spoiled already, by {task.spoil}")
+    return replace(task, name=f"{task.name} {spoil_name(spoil)}", spoil=spoil)
 
 
 def _end(budget: Any, stop_at_threshold: bool, task: Task) -> str:
@@ -133,22 +141,19 @@ def _evaluations(budget: Any, task: Task) -> float:
     return whole_number("budget", count, 1) * (task.dimension if text.endswith("d") else 1)
 
 
-def _check(job: Job) -> None:
-    for name in job.label, job.task.name:
-        if not isinstance(name, str) or not name.strip() or not name.isprintable():
-            raise ValueError(f"a solver's or problem's name must be a line of text, got {name!r}")
-        if name != name.strip():  # a stored name would lose them, and never be found again
-            raise ValueError(f"the name {name!r} must not begin or end with a space")
-    check_can_run(job.solver, job.task, job.budget)
-
-
 def run_jobs(jobs: Sequence[Job], workers: int, out: Folder | None, progress: bool) -> Results:
     """Return the runs of `jobs`, in their order, making those that `out` does not hold."""
     if whole_number("workers", workers, -1) == 0:
         raise ValueError("workers must be a positive number, or -1 for one on each core")
     store = Store(out)
     for job in jobs:
-        _check(job)
+        for name in job.label, job.task.name:
+            # A stored name would lose the spaces at its ends, and never be found again.
+            if not (isinstance(name, str) and name and name.isprintable() and name == name.strip()):
+                raise ValueError(
+                    f"the name {name!r} must be a line of text, and not begin or end with a space"
+                )
+        check_can_run(job.solver, job.task, job.budget)
     settings = checked_settings(jobs, store)
     pending = [pair for pair in zip(jobs, settings) if pair[0].key not in store.runs]
     if pending:

@@ -10,21 +10,19 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from skde.benchmark.problems._catalog import Task
-from skde.benchmark.problems._problem import Problem
+from skde.benchmark.problems._problem import Problem, outputs_at
 from skde.benchmark.results._record import Record
-from skde.benchmark.results._store import (
-    CONSTRAINT_SAMPLES,
-    NOISE_SAMPLES,
-    RELEASED_SOLVER,
-    Store,
-    changes,
-)
+from skde.benchmark.results._store import RELEASED_SOLVER, SAMPLES, Store, changes
 from skde.engine import Box
+from skde.numerics import Floats
 from skde.persistence._digest import digest
 from skde.persistence._identity import Facts
 
 from ._job import Job
 from ._solver import identity, released_identity
+
+_TOLERANCE = 1e-9  # the last digits of a function's output may differ between machines
+_REPEATS = 20  # that must agree before a function counts as changed, and not as random
 
 
 def checked_settings(jobs: Sequence[Job], store: Store) -> list[str]:
@@ -32,11 +30,11 @@ def checked_settings(jobs: Sequence[Job], store: Store) -> list[str]:
     tasks = {job.key[:3]: job.task for job in jobs}
     facts = {key: _describe_task(task, store.path is not None) for key, task in tasks.items()}
     for run in store.runs.values():  # those of any solver, since a report pools them
-        if (task := tasks.get(run.key[:3])) is not None:
-            stored = json.loads(run.settings)
-            _refuse(
-                store, run, changes(stored, facts[run.key[:3]]) or _contradiction(run, stored, task)
-            )
+        if isinstance(task := tasks.get(run.key[:3]), Problem):
+            stored, now = json.loads(run.settings), facts[run.key[:3]]
+            _refuse(store, run, changes(stored, now))
+            _refuse(store, run, _changed_functions(stored, now, task))
+            _refuse(store, run, _contradiction(run, stored, task))
     settings = []
     for job in jobs:
         budget = None if job.budget == math.inf else int(job.budget)
@@ -76,9 +74,7 @@ def _describe_task(task: Task, sample: bool) -> Facts:
         "reference": None if task.reference is None else task.reference.tolist(),
         "spoil": task.spoil,
     }
-    if sample:
-        facts |= {CONSTRAINT_SAMPLES: _sample_constraints(task), NOISE_SAMPLES: _sample_noise(task)}
-    return json.loads(json.dumps(facts, default=float))
+    return json.loads(json.dumps(facts | (_samples(task) if sample else {}), default=float))
 
 
 def _describe_constraint(constraint: Any) -> str:
@@ -88,37 +84,52 @@ def _describe_constraint(constraint: Any) -> str:
     return digest([matrix, *(end[:1] if len(set(end)) == 1 else end for end in ends)])
 
 
-def _sample_constraints(problem: Problem) -> list[float]:
+def _samples(problem: Problem) -> Facts:
     """Tell functions apart by what they give at two points, however they come by their data."""
     box = Box(problem.bounds, problem.integrality)
     shares = np.arange(1, 2 * box.dimension + 1).reshape(2, -1) * math.sqrt(2) % 1
-    first, second = box.decode(box.lower + shares * (box.upper - box.lower))
-    samples = []
-    for each in problem.separate_constraints:
-        if not isinstance(each, LinearConstraint):
-            found = [_sample(each.fun, x.copy()) for x in (first, second, first)]
-            samples += found[:2] if found[0] == found[2] else [0.0, 0.0]  # or it is random
-    return samples
+    points = box.decode(box.lower + shares * (box.upper - box.lower))
+
+    def objective(x: Floats) -> Floats:
+        return np.hstack([part for part in outputs_at(problem, x) if part is not None])
+
+    limits = [c.fun for c in problem.separate_constraints if not isinstance(c, LinearConstraint)]
+    noises = [problem.noise] if problem.noise else []
+    samples = (
+        [_sample(objective, x) for x in points],
+        [_sample(function, x.copy()) for function in limits for x in points],
+        [_sample(noise, np.arange(1.0, 9), np.random.default_rng(0)) for noise in noises],
+    )
+    return dict(zip(SAMPLES, samples))
 
 
-def _sample_noise(problem: Problem) -> list[float]:
-    if problem.noise is None:
-        return []
-    found = [_sample(problem.noise, np.arange(1.0, 9), np.random.default_rng(0)) for _ in range(2)]
-    return found[:1] if found[0] == found[1] else [0.0]
-
-
-def _sample(function: Any, *arguments: Any) -> float:
+def _sample(function: Any, *arguments: Any) -> float | None:
     try:
         values = np.ravel(function(*arguments)).astype(float)
     except Exception:  # a run will report it, unless it is told to go on after errors
-        return 0.0
+        return None
     return float(np.arcsinh(np.nan_to_num(values)) @ np.sqrt(np.arange(len(values)) + 1))
 
 
-def _contradiction(run: Record, stored: Facts, task: Task) -> list[str]:
+def _changed_functions(stored: Facts, now: Facts, problem: Problem) -> list[str]:
+    """Name the functions whose samples differ. Those of a random one are dropped from `now`."""
+    found = []
+    for name in sorted(stored.keys() & now.keys() & set(SAMPLES)):
+        if len(stored[name]) != len(now[name]) or any(map(_differ, stored[name], now[name])):
+            if all(_samples(problem)[name] == now[name] for _ in range(_REPEATS)):
+                found.append(f"the output of the {name} has changed")
+            else:
+                del now[name]
+    return found
+
+
+def _differ(old: float | None, new: float | None) -> bool:
+    return old is not None and new is not None and not math.isclose(old, new, rel_tol=_TOLERANCE)
+
+
+def _contradiction(run: Record, stored: Facts, task: Problem) -> list[str]:
     """A run of format 1 does not state its integers and constraints, but its point may tell."""
-    if "integrality" in stored or not isinstance(task, Problem) or not len(run.x):
+    if "integrality" in stored or not len(run.x):
         return []
     if np.any(run.x[Box(task.bounds, task.integrality).integrality] % 1):
         return ["a stored point has a fraction where there is now an integer"]

@@ -16,12 +16,12 @@ from scipy.optimize import OptimizeResult
 
 import skde
 from skde.benchmark.problems._catalog import Task
-from skde.benchmark.problems._problem import Problem, value_of
-from skde.benchmark.results._record import BY_ITSELF, FRONT, TO_THRESHOLD, Key, Record, targets
+from skde.benchmark.problems._problem import FRONT, Problem, value_of
+from skde.benchmark.results._record import BY_ITSELF, TO_THRESHOLD, Key, Record, targets
 from skde.numerics import Floats
 
 from ._recorder import FrontRecorder, Recorder, RunOver, front_value, non_dominated
-from ._solver import Solver, kind_of, solve
+from ._solver import Solver, solve
 
 _PACKAGES = """
 numpy scipy scikit-learn optuna cma fcmaes pymoo coco-experiment ioh minionpy optproblems
@@ -80,15 +80,9 @@ def execute(job: Job, settings: str) -> Record:
     except Exception as error:
         error.add_note(f"This was in run {job.run} of {job.label} on {job.task.name}.")
         raise
-    return Record(
-        *job.key,
-        seed=job.seed,
-        ends_at=job.ends_at,
-        budget=job.budget if job.budget < math.inf else math.nan,
-        settings=settings,
-        versions=_versions(),
-        **fields,
-    )
+    budget = job.budget if job.budget < math.inf else math.nan
+    fields |= {"settings": settings, "versions": _versions()}
+    return Record(*job.key, job.seed, job.ends_at, budget, **fields)
 
 
 def _tune(job: Job) -> Fields:
@@ -113,18 +107,18 @@ def _optimize(job: Job, problem: Problem) -> Fields:
         result = solve(job.solver, recorder, job.seed, **job.extra)
     except RunOver as stop:
         result = getattr(stop, "skde_result", None)
-    return _cpu_since(start) | outcome(recorder, result, job.ends_at == BY_ITSELF)
+    return _cpu_since(start) | _outcome(recorder, result, job.ends_at == BY_ITSELF)
 
 
 def _cpu_since(start: float) -> Fields:
     return {"cpu_seconds": round(time.process_time() - start, 4)}
 
 
-def outcome(recorder: Recorder, result: OptimizeResult | None, by_itself: bool) -> Fields:
+def _outcome(recorder: Recorder, result: OptimizeResult | None, by_itself: bool) -> Fields:
     """`by_itself` says that the solver had no budget. `result` is None if it was cut off."""
     problem, (positions, values) = recorder.problem, recorder.curve()
     evaluations = int(min(recorder.count, recorder.budget))
-    fields: Fields = {"kind": kind_of(problem), "evaluations": evaluations}
+    fields: Fields = {"kind": problem.kind, "evaluations": evaluations}
     fields["value"] = float(values[-1]) if len(values) else math.inf
     # What counts then is the answer that a user is handed, not the best point seen.
     by_answer = problem.spoil is not None or (by_itself and result is not None)
@@ -195,7 +189,7 @@ def _thin(positions: Floats) -> Any:
 def _progress(problem: Problem, positions: Floats, values: Floats, history: Any) -> Fields:
     if problem.optimum is None:
         return {}
-    kind, threshold = kind_of(problem), problem.threshold
+    kind, threshold = problem.kind, problem.threshold
     optimum = float(-problem.optimum if kind == FRONT else problem.optimum)
     rows = np.searchsorted(optimum - values, -targets(kind, optimum, threshold))
     hits = positions[rows[rows < len(values)]]

@@ -10,8 +10,7 @@ import scipy.optimize
 from scipy.optimize import Bounds, OptimizeResult
 
 from skde.benchmark._optional import require
-from skde.benchmark.problems._forms import as_upper_limits
-from skde.benchmark.results._record import FIT, FRONT, VALUE
+from skde.benchmark.problems._problem import FIT, FRONT, VALUE, as_upper_limits
 from skde.engine import Box
 from skde.numerics import Floats
 

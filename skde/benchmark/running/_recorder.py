@@ -2,6 +2,8 @@
 
 import math
 from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +11,8 @@ import moocore
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
-from skde.benchmark.problems._forms import spoiler_of, with_spoiled_constraints
-from skde.benchmark.problems._problem import Function, Problem, outputs_at, value_of
+from skde.benchmark.problems._problem import VALUE, Function, Problem, outputs_at, value_of
+from skde.benchmark.problems._spoiling import Spoiler
 from skde.numerics import Floats
 
 _CACHED = 20_000  # simulations; a solver may ask for a whole generation's constraints first
@@ -23,6 +25,16 @@ class RunOver(Exception):
     """Ends a solver's run from inside its objective."""
 
 
+def _wrapped(constraints: Any, call: Callable[[int, Function, Floats], Any]) -> list[Any]:
+    """Return `constraints` with ``call(number, function, x)`` in place of each function."""
+    return [
+        NonlinearConstraint(partial(call, number, each.fun), each.lb, each.ub)
+        if isinstance(each, NonlinearConstraint)
+        else each
+        for number, each in enumerate(constraints, start=1)
+    ]
+
+
 class Recorder:
     """A problem as a solver sees it, which counts points and notes each new best feasible value.
 
@@ -32,8 +44,12 @@ class Recorder:
     """
 
     def __init__(self, problem: Problem, budget: float, goal: float, seed: int, width: int) -> None:
-        self.spoiler = spoiler_of(problem)
-        self.problem = with_spoiled_constraints(problem, self.spoiler) if self.spoiler else problem
+        self.problem, self.spoiler = problem, None
+        if problem.spoil is not None:
+            base = (problem.optimum or 0.0) if problem.kind == VALUE else 0.0
+            self.spoiler = Spoiler(problem.spoil, problem.bounds, base)
+            seen = _wrapped(problem.separate_constraints, lambda _, f, x: self._as_seen(f(x), x))
+            self.problem = replace(problem, constraints=seen or problem.constraints)
         self.budget, self.goal, self._width = budget, goal, width
         self.best, self.best_point = math.inf, np.empty(0)
         self._rng = np.random.default_rng([seed, 1])
@@ -80,12 +96,7 @@ class Recorder:
 
     def counted(self, constraints: Any) -> list[Any]:
         """Return `constraints` with the calls of their functions counted."""
-        return [
-            NonlinearConstraint(partial(self._constrain, slot, each.fun), each.lb, each.ub)
-            if isinstance(each, NonlinearConstraint)
-            else each
-            for slot, each in enumerate(constraints, start=1)
-        ]
+        return _wrapped(constraints, self._constrain)
 
     def separated(self) -> tuple[Function, list[Any]]:
         """Return an objective and inequalities, for a peer that takes no other form."""
@@ -113,7 +124,7 @@ class Recorder:
     def _as_seen(self, limits: Any, x: Floats) -> Any:
         if limits is None or self.spoiler is None:
             return limits
-        return self.spoiler.constraints(limits, x)
+        return self.spoiler.constraints(limits, np.asarray(x))
 
     def _constrain(self, slot: int, function: Function, x: Floats) -> Any:
         self._charge(slot, x)

@@ -6,6 +6,7 @@ import json
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,7 @@ from scipy.optimize import OptimizeResult
 import skde
 from skde.benchmark._optional import require
 from skde.benchmark.problems._catalog import Task, TuningTask, plain_name
-from skde.benchmark.problems._problem import Function, Problem
-from skde.benchmark.results._record import FIT, FRONT, VALUE
+from skde.benchmark.problems._problem import FIT, FRONT, VALUE, Function, Problem
 from skde.engine._checks import whole_number
 from skde.persistence._digest import summary, without_addresses
 from skde.persistence._identity import released_repr, strategy_identity
@@ -114,14 +114,9 @@ def labelled(given: Any) -> dict[str, Solver]:
     return solvers
 
 
-def kind_of(problem: Problem) -> str:
-    return FRONT if problem.reference is not None else FIT if problem.residuals else VALUE
-
-
 def check_can_run(solver: Solver, task: Task, budget: float) -> None:
     """Raise an error if `solver` cannot run `task`."""
-    objection = _objection(solver, task, budget)
-    if objection:
+    if objection := _objection(solver, task, budget):
         raise ValueError(f"{solver._label} cannot run {task.name}: {objection}")
     if solver._peer in PEERS:
         require(PEERS[solver._peer].package)
@@ -159,7 +154,7 @@ def _peer_objection(name: str, options: Mapping[str, Any], problem: Problem) -> 
     if name not in PEERS:
         return "it is for tuning tasks only"
     peer = PEERS[name]
-    if kind_of(problem) not in peer.kinds:
+    if problem.kind not in peer.kinds:
         return f"it needs {_NEEDS[peer.kinds[0]]}"
     if name == "random" and options:
         return "it takes no options"
@@ -178,10 +173,17 @@ def solve(solver: Solver, recorder: Recorder, seed: int, **extra: Any) -> Optimi
     """Run `solver` on the recorder's problem; return its own result if it gives one."""
     options = solver.options | extra
     if solver._peer is None:
-        return _skde(recorder, seed, strategy=solver.strategy, **options)
+        return _skde(recorder, seed, strategy=_plain(solver.strategy), **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as trust-constr's advice, once for each run
         return PEERS[solver._peer].run(recorder, seed, **options)
+
+
+def _plain(strategy: Any) -> Any:
+    """SciPy's names mean SciPy's algorithms here, though in a call "best1bin" runs the default."""
+    if isinstance(strategy, str) and isinstance(settings := resolve(strategy), Classic):
+        return replace(settings, updating="immediate")
+    return strategy
 
 
 def _skde(recorder: Recorder, seed: int, **options: Any) -> OptimizeResult:

@@ -119,7 +119,7 @@ def _summary(runs: list[list[float]], seconds: float) -> dict[str, float]:
 
 
 def _problems(given: Any, dimension: int) -> list[Any]:
-    problems = gather(given, dimension, [1])
+    problems = gather(given, dimension)
     for each in problems:
         plain = isinstance(each, Problem) and each.optimum is not None and each.reference is None
         if not plain or any(getattr(each, name) for name in ("constraints", "spoil", "noise")):

@@ -21,8 +21,8 @@ SAMPLE_2_CALL = {
 }
 
 
-def run(out, solver="random", **changes):
-    problem = Problem("bowl", lambda x: x @ x, [(-1, 2)] * 2, **changes)
+def run(out, solver="random", function=lambda x: x @ x, **changes):
+    problem = Problem("bowl", function, [(-1, 2)] * 2, **changes)
     return compare(problem, {"solver": solver}, budget=20, runs=1, out=out)
 
 
@@ -30,10 +30,16 @@ def at_least(limit, function=lambda x: x[0]):
     return {"constraints": NonlinearConstraint(function, limit, np.inf)}
 
 
+def returning(limit):
+    return {"function": lambda x: (x @ x, [x[0] - limit]), "constraints": "returned"}
+
+
 @pytest.mark.parametrize(
     ("first", "then", "message"),
     [
         ({}, {"integrality": [True, False]}, "integrality had 0 entries and now has 1"),
+        ({}, {"function": lambda x: x @ x + 1}, "objective has changed"),
+        (*(returning(limit) for limit in (1, 2)), "objective has changed"),
         ({}, at_least(1), "constraints"),
         (at_least(1), {}, "constraints"),
         (at_least(1), at_least(0.5), "holds other data"),
@@ -49,6 +55,13 @@ def test_a_changed_problem_is_refused(tmp_path, first, then, message):
     with pytest.raises(ValueError, match=message):
         run(tmp_path, **then)
     assert outcomes(run(tmp_path, **first)) == stored
+
+
+def test_a_random_function_is_not_taken_for_a_changed_one(tmp_path):
+    rng = np.random.default_rng(0)
+    game = {"function": lambda x: float(rng.random() < 0.3)} | at_least(-9, lambda x: rng.random())
+    stored = outcomes(run(tmp_path, **game))
+    assert all(outcomes(run(tmp_path, **game)) == stored for _ in range(30))
 
 
 def test_a_changed_problem_is_refused_for_a_new_solver_too(tmp_path):
@@ -89,8 +102,9 @@ def test_the_sample_of_format_2_stands_in_for_its_runs(tmp_path):
 
 
 @pytest.mark.parametrize("end", [b"\n", b"\r\n", b""])
-def test_files_of_both_formats_are_joined_with_their_byte_order_marks(tmp_path, end):
-    parts = [b"\xef\xbb\xbf" + path.read_bytes().rstrip() + end for path in (SAMPLE, SAMPLE_2)]
+@pytest.mark.parametrize("mark", [b"\xef\xbb\xbf", b""])
+def test_files_of_both_formats_are_joined_with_their_byte_order_marks(tmp_path, mark, end):
+    parts = [mark + path.read_bytes().rstrip() + end for path in (SAMPLE, SAMPLE_2)]
     (tmp_path / "runs.csv").write_bytes(b"".join(parts))
     apart = outcomes(Results.load(SAMPLE)) + outcomes(Results.load(SAMPLE_2))
     assert outcomes(Results.load(tmp_path)) == apart

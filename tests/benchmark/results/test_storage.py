@@ -9,6 +9,8 @@ from support.benchmark import SAMPLE, outcomes, read_rows, write_rows
 import skde
 from skde.benchmark import Problem, Results, Solver, compare, report
 
+SAMPLED = 2  # calls that tell whether the function has changed
+
 
 class Fragile:
     def __init__(self, lasts=float("inf")):
@@ -48,7 +50,7 @@ def test_after_a_failure_only_the_missing_runs_are_made(tmp_path):
     assert "run 2 of random on bowl" in caught.value.__notes__[-1]
     function = Fragile()
     assert outcomes(run(function, tmp_path)) == outcomes(run(Fragile(), None))
-    assert function.calls == 40
+    assert function.calls == SAMPLED + 40
 
 
 @pytest.mark.parametrize(("lost_bytes", "calls"), [(1, 0), (2, 20), (3, 20), (30, 20), (700, 20)])
@@ -58,7 +60,7 @@ def test_a_line_cut_short_is_run_again(tmp_path, lost_bytes, calls):
     file.write_bytes(b"".join(earlier) + (last[:-lost_bytes] or last[:1]))
     function = Fragile()
     run(function, tmp_path)
-    assert function.calls == calls
+    assert function.calls == SAMPLED + calls
     assert outcomes(Results.load(tmp_path)) == whole
 
 
@@ -91,7 +93,7 @@ def test_a_file_saved_by_a_spreadsheet_is_carried_on_and_kept(tmp_path, form):
     run(Fragile(), tmp_path, runs=3)
     file.write_bytes(content := saved_again(file, **form))
     run(function, tmp_path)
-    assert function.calls == 20
+    assert function.calls == SAMPLED + 20
     assert outcomes(Results.load(tmp_path)) == outcomes(run(Fragile(), None))
     assert (tmp_path / "runs-original-1.csv").read_bytes() == content
 
@@ -170,7 +172,7 @@ def test_a_folder_that_cannot_be_made_fails_before_any_run(tmp_path):
     function = Fragile()
     with pytest.raises(OSError, match="file"):
         run(function, tmp_path / "file" / "out")
-    assert function.calls == 0
+    assert function.calls == SAMPLED
 
 
 def test_labels_stay_text(tmp_path):

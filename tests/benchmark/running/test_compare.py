@@ -8,7 +8,7 @@ from support.benchmark import outcomes
 
 import skde
 from skde.benchmark import Problem, Solver, compare, get_problem, measure_overhead
-from skde.strategies import NMSIDE
+from skde.strategies import NMSIDE, Classic
 
 TARGETS = np.logspace(2, -8, 51)
 BOX = [(-5, 5)] * 2
@@ -80,6 +80,16 @@ def test_with_no_budget_a_solver_is_called_with_its_defaults(solver, solve):
     assert summary["solved"] == np.mean(errors <= 1e-8)
     assert summary["false_successes"] == np.mean((errors > 0.1) & [r.success for r in direct])
     assert summary["evaluations"] == pytest.approx(scipy.stats.gmean([r.nfev for r in direct]))
+
+
+@pytest.mark.parametrize("options", [{}, {"mutation": 0.6}, {"updating": "deferred"}], ids=str)
+def test_the_name_best1bin_is_scipys_algorithm(options):
+    problem, plain = get_problem("shifted_rastrigin", 2), Classic(updating="immediate")
+    (run,) = compare(problem, Solver("best1bin", maxiter=9, **options), budget=None, runs=1).runs
+    direct = skde.differential_evolution(
+        problem, problem.bounds, strategy=plain, maxiter=9, rng=run.seed, **options
+    )
+    assert (direct.strategy, direct.x.tolist()) == ("best1bin", run.x.tolist())
 
 
 def test_a_success_far_from_the_optimum_is_counted_as_false():
