@@ -20,7 +20,7 @@ from ._plain import stored
 from ._population import Population
 
 # A batch's phase says who gets its results. From 0 up it is one of the strategy's; otherwise:
-REPEAT = -1  # the selection, which asked for repeats or probes
+REPEAT = -1  # the selection, or the finishing stage that its tag names
 LATE = -2  # each competes with the member in its row, since its generation has moved on
 STRAY = -3  # nobody waits for them, so they count as points from elsewhere
 
@@ -39,9 +39,6 @@ class Batch:
     sequential : bool, default False
         Evaluate in order and end the batch at the first new best point, so that the strategy may
         get back only the leading rows.
-    refine : bool, default False
-        The batch is one point for `differential_evolution` to start a descent from. The strategy
-        gets back the best point found.
     probe : bool, default False
         Evaluate exactly these points, as finite differences need: they are not moved onto the
         constraints, equalities need not hold, and their outputs include the residuals.
@@ -55,7 +52,6 @@ class Batch:
     F: float | Floats | None = None
     CR: float | Floats | None = None
     sequential: bool = False
-    refine: bool = False
     probe: bool = False
     tag: Any = None
     phase: str | None = None
@@ -68,7 +64,6 @@ class Request(NamedTuple):
     points: Floats
     probe: bool | Mask = False
     sequential: bool = False
-    refine: bool = False
 
     @classmethod
     def joined(cls, parts: list[Request], dimension: int) -> Request:
@@ -105,7 +100,7 @@ class OpenBatch:
     def request(self, tickets: Sequence[int], places: slice | Indices) -> Request:
         batch = self.batch
         points = batch.points[self.rows_at(places)]
-        return Request(tickets, points, batch.probe, batch.sequential, batch.refine)
+        return Request(tickets, points, batch.probe, batch.sequential)
 
     def record(self, rows: slice | Indices, evaluated: Population) -> None:
         if len(evaluated.scores) == len(self.batch.points):

@@ -1,4 +1,4 @@
-"""What a strategy sees of a search."""
+"""What a strategy sees of a search, and the selection that keeps its best point."""
 
 from __future__ import annotations
 
@@ -9,18 +9,86 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.optimize import OptimizeResult
 
-from skde.numerics import Floats
+from skde.numerics import Floats, Scores
 
 from ._batch import Batch, Request, Tickets
 from ._limits import Limits
+from ._plain import stored
 from ._population import Population
 from ._terms import Terms
-from .selection._scalar import Selection
 from .space._archive import Archive
 from .space._box import REACH, Box
 from .space._sampling import sample
-from .stopping import Monitor
+from .stopping import Monitor, Stop
+
+
+@stored
+@dataclass(eq=False)
+class Selection:
+    """Turns outputs into scores, so that every strategy can compare points with ``<``.
+
+    Attributes
+    ----------
+    varied : bool
+        Two points have had different results, so there is something to select by.
+    has_foreign : bool
+        The search has been offered results from elsewhere, which may be rounded or out of date.
+    """
+
+    varied: bool = False
+    has_foreign: bool = field(default=False, kw_only=True)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether a point is known to give another value each time."""
+        return False
+
+    @property
+    def several(self) -> bool:
+        """Whether there are several objectives."""
+        return False
+
+    def resumed(self, stored: Selection) -> Selection:
+        """Return the selection that carries on from a `stored` one, under this one's settings."""
+        return stored
+
+    def note(self, run: Run, evaluated: Population) -> bool:
+        """Take in results as they arrive; return whether they gave `run.best` a new point."""
+        scores, best = evaluated.scores, run.best.scores
+        if not self.varied:
+            self.varied = bool((scores != (best if len(best) else scores[:1])).any())
+        row = scores.argmin()
+        if len(best) and not scores[row] < best[0]:
+            return False
+        run.best = evaluated[row : row + 1].copy()
+        return True
+
+    def score(self, run: Run, evaluated: Population) -> Scores:
+        """Return scores by which any set of points compares within itself. Change nothing."""
+        return evaluated.scores
+
+    def rank(self, run: Run, evaluated: Population) -> None:
+        """Make the scores of a batch and of the population comparable, before they compete."""
+
+    def is_due(self, run: Run, reason: Stop | None, room: float) -> bool:
+        """Tell whether to repeat points now. `reason` is why the strategy has ended, if it has."""
+        return False
+
+    def propose(self, run: Run, reason: Stop | None, room: float) -> Batch:
+        """Return up to `room` points to evaluate again."""
+        raise NotImplementedError
+
+    def update(self, run: Run, evaluated: Population) -> None:
+        """Take the results of `propose`. They are not noted."""
+
+    def judge(self, run: Run, verdict: Stop | None) -> Stop | None:
+        """Return the verdict that stands, given the strategy's."""
+        return verdict
+
+    def describe(self, run: Run, result: OptimizeResult) -> None:
+        """Amend a result."""
 
 
 @dataclass(eq=False)

@@ -2,8 +2,8 @@
 
 A strategy proposes batches through the `Schedule`. Each batch is opened without the points whose
 results the archive has, and its other points are handed out, all at once or a few at a time. When
-the last result is in, the batch goes back to whoever proposed it: the strategy, or the selection,
-which repeats points to measure noise or the errors of a fit.
+the last result is in, the batch goes back to whoever proposed it: the strategy, the selection,
+which repeats points to measure noise, or one of the finishing stages that follow the search.
 
 A caller may ask for more while points are out. A concurrent strategy then proposes another batch.
 Any other gets its batch back early, and the late results compete with the members on arrival.
@@ -27,12 +27,13 @@ from ._batch import LATE, REPEAT, STRAY, Batch, OpenBatch, Request
 from ._limits import Limits
 from ._population import Population, make_scores
 from ._record import PointLog
-from ._run import Run
+from ._run import Run, Selection
 from ._schedule import START, Schedule
+from ._stage import Stage
 from ._strategy import Strategy
 from ._terms import Terms
+from .selection._noise import Repeating
 from .selection._pareto import ParetoSelection
-from .selection._scalar import Selection
 from .space._archive import Archive
 from .space._box import Box
 from .stopping import Stop
@@ -41,7 +42,17 @@ _MOST_IDLE_BATCHES = 200  # in a row, of nothing but known points
 
 
 class Search:
-    """One search, in search coordinates. It trusts its caller; the faces check their input."""
+    """One search, in search coordinates. It trusts its caller; the faces check their input.
+
+    Attributes
+    ----------
+    most_points : float
+        SciPy's ``(maxiter + 1) * popsize * N``, if the search must keep to that.
+    extra_points : int
+        Those that the stages have spent beside that, which belong to no iteration.
+    polish : Stage or None
+        The first of the `stages`, which the caller runs itself.
+    """
 
     def __init__(
         self,
@@ -58,16 +69,74 @@ class Search:
             run.archive = Archive(box)
         self.schedule = Schedule(strategy, run)
         self.record = PointLog(box) if terms.record else None
+        self.most_points, self.extra_points = math.inf, 0
+        if strategy.counts_points:
+            self.most_points = (terms.maxiter + 1) * terms.iteration_points
+        self.polish: Stage | None = None
         self._halt: Stop | None = None
+        self._skipped: set[str] = set()
+
+    @property
+    def reason(self) -> Stop | None:
+        """Why the strategy has ended, if it has. Repeats and stages may still follow."""
+        run, verdict = self.run, self.schedule.position.verdict
+        if not len(run.best.scores):
+            return None
+        best, terms = complex(run.best.scores[0]), run.terms
+        if best.real == 0 and best.imag <= terms.target:
+            return Stop.UNBOUNDED if best.imag == -math.inf else Stop.TARGET
+        if self._halt is not None:
+            return self._halt
+        exhausted = run.archive is not None and run.archive.exhausted and not run.selection.noisy
+        if exhausted or not run.box.dimension:
+            return Stop.EXHAUSTED
+        if verdict is not None:
+            return Stop[verdict]
+        if run.npoints >= self._by_maxfev(None):
+            return Stop.MAXFEV
+        if run.npoints - run.gained_at >= terms.patience:
+            return Stop.PATIENCE
+        spent = self.schedule.strategy.counts_points and run.npoints >= self._by_maxiter(None)
+        return Stop.MAXITER if spent or (run.nit >= terms.maxiter and len(run.population)) else None
 
     @property
     def stop(self) -> Stop | None:
-        """Why the search has ended, if it has."""
-        run, reason = self.run, self._reason()
+        """Why the search has ended, once it wants no more points."""
+        run, reason = self.run, self.reason
         if reason is None:
             return None
-        stop = run.selection.conclude(run, reason)
-        return Stop.MAXFEV if stop is None and run.npoints >= run.terms.maxfev else stop
+        repeating = run.tickets.repeating and run.npoints < run.terms.maxfev
+        return None if repeating or self._repeats_are_due(reason) or self.stage else reason
+
+    @property
+    def stages(self) -> list[Stage]:
+        """The finishing stages, in their order."""
+        own = self.run.selection.stages if isinstance(self.run.selection, Repeating) else []
+        return own if self.polish is None else [self.polish, *own]
+
+    @property
+    def stage(self) -> Stage | None:
+        """The finishing stage whose turn it is, if any."""
+        run, reason = self.run, self.reason
+        if reason is None or self._repeats_are_due(reason):
+            return None
+        if run.tickets.repeating:
+            opened = next(each for each in run.tickets.batches if each.phase == REPEAT)
+            return self._owner(opened) if run.npoints < run.terms.maxfev else None
+        for stage in self.stages:
+            room = self.end_of(stage) - run.npoints
+            if room >= 1 and stage.name not in self._skipped and stage.is_due(run, reason, room):
+                return stage
+        return None
+
+    def stages_after(self, stage: Stage | None) -> list[Stage]:
+        """Return the stages that follow one, or that follow the search if it is None."""
+        stages = self.stages
+        return stages if stage is None else stages[stages.index(stage) + 1 :]
+
+    def end_of(self, stage: Stage | None) -> float:
+        """Return the count of points at which a stage must end, or the search if it is None."""
+        return min(self._by_maxfev(stage), self._by_maxiter(stage))
 
     @property
     def phase(self) -> str:
@@ -101,7 +170,7 @@ class Search:
         if opened is None:
             return Request.joined([], run.box.dimension)
         limit = 1 if opened.batch.sequential and not sequences else min(limit, size or math.inf)
-        return tickets.hand_out(opened, min(limit, self._budget(opened)))
+        return tickets.hand_out(opened, min(limit, self._room(opened)))
 
     def ask_more(self, count: int) -> Request:
         """Return `count` further points, whatever is out; fewer only if the search is ending."""
@@ -111,9 +180,9 @@ class Search:
         while count > 0 and self.stop is None:
             run.room, before = count, (run.generation, position.idle)
             opened = self._next_batch(True)
-            if opened is not None and (budget := self._budget(opened)) >= 1:
-                opened.batch.sequential = opened.batch.refine = False
-                parts.append(tickets.hand_out(opened, min(count, budget)))
+            if opened is not None and (room := self._room(opened)) >= 1:
+                opened.batch.sequential = False
+                parts.append(tickets.hand_out(opened, min(count, room)))
                 count -= len(parts[-1].tickets)
             elif before == (run.generation, position.idle):
                 break
@@ -172,62 +241,81 @@ class Search:
         """Say what the "constraints" among the outputs must keep to."""
         self.run.limits = limits
 
-    def halt(self, reason: Stop, nit: int | None = None, spare: float = math.inf) -> None:
-        """End the strategy's work for a reason of the caller's, as of iteration `nit`.
+    def halt(self, reason: Stop, skipped: Stage | None = None) -> None:
+        """End the strategy's work, and perhaps a stage's, for a reason of the caller's.
 
-        The selection may then spend up to `spare` further points.
+        The points that are out are given up. The other stages still follow.
         """
-        self.run.spare = spare
         self._halt = reason
-        self.run.nit = self.run.nit if nit is None else nit
+        if skipped is not None:
+            self._skipped.add(skipped.name)
+        for opened in list(self.run.tickets.batches):
+            self.run.tickets.close(opened)
 
-    def _reason(self) -> Stop | None:
-        """Return why the strategy has ended, if it has. The selection may still want points."""
-        run, verdict = self.run, self.schedule.position.verdict
-        if not len(run.best.scores):
-            return None
-        best, terms = complex(run.best.scores[0]), run.terms
-        if best.real == 0 and best.imag <= terms.target:
-            return Stop.UNBOUNDED if best.imag == -math.inf else Stop.TARGET
-        if self._halt is not None:
-            return self._halt
-        exhausted = run.archive is not None and run.archive.exhausted and not run.selection.noisy
-        if exhausted or not run.box.dimension:
-            return Stop.EXHAUSTED
-        if verdict is not None:
-            return Stop[verdict]
-        if run.npoints >= terms.maxfev - run.selection.reserve(run):
-            return Stop.MAXFEV
-        if run.npoints - run.gained_at >= terms.patience:
-            return Stop.PATIENCE
-        if run.nit >= terms.maxiter and len(run.population):
-            close = terms.tolerances is None and self.schedule.strategy.is_close_enough(run)
-            return Stop.CONVERGED if close else Stop.MAXITER
-        return None
+    def _by_maxfev(self, stage: Stage | None) -> float:
+        return self._before(stage, self.run.terms.maxfev)
 
-    def _budget(self, opened: OpenBatch) -> float:
+    def _by_maxiter(self, stage: Stage | None) -> float:
+        if self._allows_extra_points():
+            return self.most_points + self.extra_points if stage is None else math.inf
+        return self._before(stage, self.most_points)
+
+    def _allows_extra_points(self) -> bool:
+        """The stages go past `most_points` only if the caller wants a polish or a fit's errors."""
         run = self.run
-        limit = run.terms.maxfev
+        return bool(run.terms.polish or self.polish or getattr(run.selection, "fit", None))
+
+    def _before(self, stage: Stage | None, budget: float) -> float:
+        """Return what the stages after one leave of a budget."""
+        for later in reversed(self.stages_after(stage)) if budget < math.inf else ():
+            budget -= later.reserve(self.run, budget)
+        return budget
+
+    def _room(self, opened: OpenBatch) -> float:
+        """Return how many further points of a batch may be handed out."""
+        run = self.run
+        end = run.terms.maxfev  # a batch of repeats or of a stage was proposed to fit
         if opened.phase != REPEAT:
-            limit = min(limit - run.selection.reserve(run), run.gained_at + run.terms.patience)
-        return limit - run.npoints - run.tickets.out
+            counts_points = self.schedule.strategy.counts_points
+            end = self.end_of(None) if counts_points else self._by_maxfev(None)
+            end = min(end, run.gained_at + run.terms.patience)
+        return end - run.npoints - run.tickets.out
+
+    def _owner(self, opened: OpenBatch) -> Stage | None:
+        return next((stage for stage in self.stages if stage.name == opened.batch.tag), None)
+
+    def _repeats_are_due(self, reason: Stop | None) -> bool:
+        run = self.run
+        if run.tickets.repeating or self._halt is not None or not len(run.best.scores):
+            return False
+        room = self.end_of(None) - run.npoints - run.tickets.out
+        return room >= 1 and run.selection.is_due(run, reason, room)
 
     def _next_batch(self, overlap: bool) -> OpenBatch | None:
         """Return a batch that has points to hand out, unless there is none for the moment."""
-        run, reason = self.run, self._reason()
+        run, reason = self.run, self.reason
         for opened in run.tickets.waiting():
             if reason is None or opened.phase == REPEAT:
                 return opened
+        if reason is not None and run.tickets.out:
+            return None
         with np.errstate(all="ignore"):
-            free = len(run.best.scores) and not run.tickets.repeating
-            batch = run.selection.propose(run, reason) if free else None
-            if batch is not None:
-                return run.tickets.open(batch, REPEAT)
+            if self._repeats_are_due(reason):
+                room = self.end_of(None) - run.npoints - run.tickets.out
+                return run.tickets.open(run.selection.propose(run, reason, room), REPEAT)
             if reason is not None:
-                return None
+                return self._finish()
             if overlap and (filler := self._unblock()) is not None:
                 return filler
-            return self._propose() if not overlap or self._reason() is None else None
+            return self._propose() if not overlap or self.reason is None else None
+
+    def _finish(self) -> OpenBatch | None:
+        run, stage = self.run, self.stage
+        batch = stage and stage.propose(run, self.end_of(stage) - run.npoints)
+        if stage is None or batch is None:
+            return None
+        batch.tag = stage.name
+        return run.tickets.open(batch, REPEAT)
 
     def _unblock(self) -> OpenBatch | None:
         """Let a strategy that waits for its batch go on, or else return points to fill the wait."""
@@ -274,6 +362,10 @@ class Search:
             rows = run.archive.new_rows(batch.points, run.out if run.tickets.out else None)
         elif known is not None:
             rows = np.arange(count - len(known))
+        room = max(self._by_maxiter(None) - run.npoints - run.tickets.out, 0)
+        if count > room and phase != START and not self.schedule.strategy.counts_points:
+            # Repeats have used the points of the last trials, which therefore lose.
+            rows = (np.arange(count) if rows is None else rows)[: int(room)]
         opened = run.tickets.open(batch, phase, rows)
         if known is not None:
             opened.record(slice(count - len(known), count), known)
@@ -282,6 +374,8 @@ class Search:
     def _receive(self, opened: OpenBatch, places: slice, evaluated: Population) -> None:
         run, batch, rows = self.run, opened.batch, opened.rows_at(places)
         run.tickets.take_back(opened, places)
+        if opened.phase == REPEAT and batch.tag is not None and self._allows_extra_points():
+            self.extra_points += len(evaluated)
         if not batch.probe:
             evaluated.outputs.pop("residuals", None)
         improved = opened.phase != REPEAT and self._note(evaluated)
@@ -306,7 +400,10 @@ class Search:
         """Close a batch, and give its first `count` results to whoever proposed it."""
         run = self.run
         run.tickets.close(opened)
-        if opened.phase == REPEAT:
+        if opened.phase == REPEAT and opened.batch.tag is not None:
+            if (stage := self._owner(opened)) is not None:  # a resumed run may be no fit
+                stage.update(run, opened.so_far())
+        elif opened.phase == REPEAT:
             noisy = run.selection.noisy
             run.selection.update(run, opened.so_far())
             if run.selection.noisy and not noisy:  # the verdict rested on single noisy values
@@ -344,14 +441,14 @@ class Search:
         run, tickets = self.run, self.run.tickets
         if not self.schedule.strategy.counts_points or self._halt is not None:
             return
-        upcoming = run.width
+        upcoming, searched = run.width, run.npoints - self.extra_points
         if run.width == 1:
-            if tickets.batches:
+            if tickets.batches and searched < self.most_points:
                 return
-            while self._reason() is None and self._next_batch(False) is None:
+            while self.reason is None and self._next_batch(False) is None:
                 pass
             upcoming = tickets.unhanded
-        total = run.npoints + run.nrepeats + upcoming
+        total = searched + run.nrepeats + upcoming
         closed = -(-total // run.terms.iteration_points) - (2 if upcoming else 1)
         run.nit = int(max(run.nit, min(closed, run.terms.maxiter)))
 

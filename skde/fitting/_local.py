@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning, curve_fit
 
-from skde.engine.selection._fit import remarks_on
 from skde.numerics import Floats
-from skde.numerics._jacobian import MeasuredJacobian
+from skde.numerics.covariance import measure_covariance, remarks_on
 
 from ._data import FitData, misfit
 
@@ -82,11 +81,9 @@ class LocalModel:
             return np.full((len(p), len(p)), np.inf) if scipys is None else scipys.pcov, []
         covariance, freedom = found.covariance, found.fit["degrees_of_freedom"]
         if not np.array_equal(p, found.x):
-            jacobian = MeasuredJacobian.at(p, *limits.T)
-            while not jacobian.done:
-                points = jacobian.points()
-                jacobian.add(points, np.array(np.broadcast_arrays(*map(self.residuals, points))))
-            covariance, freedom = jacobian.covariance(self.absolute_sigma)
+            covariance, freedom = measure_covariance(
+                self.residuals, p, *limits.T, self.absolute_sigma
+            )
         if scipys is not None and _agree(scipys.pcov, covariance):
             return scipys.pcov, []  # a program that was right keeps its digits
         labels = np.array([f"p[{index}]" for index in range(len(p))])

@@ -11,17 +11,19 @@ whatever the units and the bounds are. The measurement has three stages:
 
 For n parameters a pass takes ``n * (n + 1) + 1`` points, and most functions need two. A parameter
 whose variance does not settle gets none: the function is then flat, rough or no minimum there.
+
+Under equalities the passes keep to the null space of their normals, and difference the Lagrangian.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from . import EPS, Floats, Indices
-from ._jacobian import first_steps, mark_missing
+from . import EPS, Floats, Indices, Mask
+from .covariance import first_steps, mark_missing, null_space
 from .differences import axis_probes, derivatives, inward_steps, opposite_steps
 from .roughness import NODES, roughness
 
@@ -45,7 +47,11 @@ class MeasuredHessian:
     curvatures: Floats  # the second derivative along each axis; 0 if the value never changed
     latest: Floats  # the covariance from the last pass
     agreed: Floats  # the covariance that agreed best with the pass before it
-    value: float = math.nan
+    # At the centre: the value followed by the equalities' values, and a row of their derivatives
+    # for each axis.
+    outputs: Floats = field(default_factory=lambda: np.empty(0))
+    slopes: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    multipliers: Floats = field(default_factory=lambda: np.empty(0))  # Lagrange's
     noise: float = 0.0
     # Directions, one standard error long; None until the noise is known.
     frame: Floats | None = None
@@ -88,19 +94,22 @@ class MeasuredHessian:
         return np.clip(points, self.lower, self.upper)
 
     @np.errstate(all="ignore")
-    def add(self, values: Floats) -> None:
-        """Take the values at the `points`; they are not finite where an evaluation failed."""
+    def add(self, values: Floats, levels: Floats) -> None:
+        """Take the values at the `points`, not finite for a failure, and the equalities' values."""
         if len(self.columns):
-            self._add_axes(values)
+            self._add_axes(np.column_stack([values, levels]))
         elif self.frame is None:
             self._add_line(values)
         else:
-            self._add_pass(values)
+            self._add_pass(values - levels @ self.multipliers)
 
     def covariance(self) -> Floats:
         """Return the inverse Hessian, with inf or NaN as from `mark_missing`."""
-        unidentified = (self.curvatures == 0) & (not len(self.columns))
-        return mark_missing(self.agreed.copy(), unidentified, np.isnan(self.agreed.diagonal()))
+        known = mark_missing(self.agreed, np.isnan(self.agreed.diagonal()), math.nan)
+        return mark_missing(known, ~self._acts() & (not len(self.columns)), math.inf)
+
+    def _acts(self) -> Mask:
+        return np.asarray((self.curvatures != 0) | self.slopes[:, 1:].any(axis=1))
 
     def _longest(self) -> Floats:
         return (self.upper - self.lower) / 8
@@ -110,12 +119,14 @@ class MeasuredHessian:
         offsets = np.array([steps, opposite_steps(self.centre, steps, self.lower, self.upper)])
         return offsets[:, self.columns]
 
-    def _add_axes(self, values: Floats) -> None:
+    def _add_axes(self, table: Floats) -> None:
         if not self.rounds:
-            self.value, values = float(values[0]), values[1:]
-        columns, rises = self.columns, (values - self.value).reshape(2, -1)
-        steps, longest = self.steps[columns], self._longest()[columns]
-        second = np.abs(derivatives(self._axis_offsets(), rises[..., None])[1][:, 0])
+            self.outputs, table = table[0], table[1:]
+            self.slopes = np.zeros((len(self.centre), len(self.outputs)))
+        columns, table = self.columns, (table - self.outputs).reshape(2, -1, len(self.outputs))
+        steps, longest, rises = self.steps[columns], self._longest()[columns], table[..., 0]
+        first, second = derivatives(self._axis_offsets(), table)
+        second = np.abs(second[:, 0])
         self.curvatures[columns] = np.where(rises.any(axis=0), np.maximum(second, 1e-300), 0.0)
         shortfall = _CURVING / (second * steps**2)
         factors = np.where(np.isnan(second), 1 / 30, np.clip(np.sqrt(shortfall), 1e-3, 1e3))
@@ -126,21 +137,33 @@ class MeasuredHessian:
         least = np.where(unseen, 1e-6 * np.minimum(longest, 1), 0.0)
         long_enough = (shortfall < _CURVING_FACTOR) | (steps >= longest)
         settled = long_enough & (shortfall > 1 / _CURVING_FACTOR)
+        # A step that the value's curvature has not limited is too long for a curved equality.
+        better = (settled & (steps < longest)) | ~self.slopes[columns].any(axis=1)
+        better &= np.isfinite(first).all(axis=1)
+        self.slopes[columns[better]] = first[better]
         self.steps[columns] = np.where(settled, steps, np.clip(steps * factors, least, longest))
         self.columns, self.rounds = columns[~settled], self.rounds + 1
         if self.rounds == _MOST_AXIS_ROUNDS:
             self.curvatures[self.columns], self.columns = math.nan, columns[:0]
-        usable = np.isfinite(self.curvatures).all() and self.curvatures.any()
+        usable = np.isfinite(self.curvatures).all() and self._acts().any()
         self.done = not (len(self.columns) or usable)
 
     def _add_line(self, values: Floats) -> None:
-        noise = float(roughness(np.append(self.value, values)[:, None])[0][0])
+        value, acts = self.outputs[0], self._acts()
+        noise = float(roughness(np.append(value, values)[:, None])[0][0])
         # A line that ran into failures shows no noise; the passes must still agree.
-        self.noise = float(np.fmax(noise, EPS * abs(self.value)))
+        self.noise = float(np.fmax(noise, EPS * abs(value)))
         self.least_size = min(math.sqrt(_WANTED * self.noise), 1.0)
         self.size, self.rounds = max(_FIRST_SIZE, self.least_size), 0
-        self.frame = np.diag(1 / np.sqrt(self.curvatures))[self.curvatures > 0]
-        self.done = self.noise > _MOST_NOISE
+        lengths = np.minimum(1 / np.sqrt(self.curvatures), self._longest() / self.size)
+        self.frame = np.diag(lengths)[acts]
+        slopes = self.frame @ self.slopes
+        self.multipliers = np.linalg.lstsq(slopes[:, 1:], slopes[:, 0], rcond=None)[0]
+        if slopes[:, 1:].any():
+            self.frame = null_space(slopes[:, 1:])[1] @ self.frame
+        if not len(self.frame):  # the equalities leave no freedom
+            self.agreed = np.zeros_like(self.agreed)
+        self.done = self.noise > _MOST_NOISE or not len(self.frame)
 
     def _pass_steps(self) -> Floats:
         assert self.frame is not None
@@ -161,7 +184,7 @@ class MeasuredHessian:
             roots = axes.T @ rows / np.sqrt(np.abs(curvatures) + 1e-200)[:, None]
             covariance = roots.T @ roots
             variances, unresolved = covariance.diagonal(), curvatures <= _RESOLVED * self.noise
-            unsettled = ~(np.abs(self.latest.diagonal() / variances - 1) <= _AGREEMENT)
+            unsettled = ~(np.abs(self.latest.diagonal() - variances) <= _AGREEMENT * variances)
             unsettled |= (roots[unresolved] ** 2).sum(axis=0) > _AGREEMENT * variances
             if unsettled.sum() < np.isnan(self.agreed.diagonal()).sum():
                 self.agreed = covariance + np.diag(np.where(unsettled, math.nan, 0.0))

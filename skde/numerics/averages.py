@@ -6,8 +6,6 @@ import numpy as np
 
 from skde.numerics import Floats
 
-__all__ = ["robust_deviation", "robust_mean"]
-
 _OUTLYING = 8  # robust standard deviations from the median
 _NORMAL_MAD = 0.6745
 

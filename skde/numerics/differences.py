@@ -1,12 +1,8 @@
 """Finite differences: how long a step is, which way it goes, and what it shows."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from skde.numerics import EPS, Floats, Indices
-
-__all__ = ["axis_probes", "derivatives", "inward_steps", "jacobians", "opposite_steps"]
 
 
 def inward_steps(points: Floats, sizes: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -94,37 +90,8 @@ def derivatives(steps: Floats, rises: Floats) -> tuple[Floats, Floats]:
     return first, np.where(both, second, np.nan)
 
 
-def jacobians(
-    function: Callable[[Floats], Floats],
-    points: Floats,
-    values: Floats,
-    columns: Indices,
-    steps: Floats,
-) -> Floats:
-    """Return forward differences at several points, from one call of `function`.
-
-    Parameters
-    ----------
-    function : callable
-        Maps rows of points to rows of m values.
-    points, values : ndarray of shape (p, n) and (p, m)
-        Where to take the differences, and the function's values there.
-    columns : ndarray of shape (k,)
-        The coordinates to move.
-    steps : ndarray of shape (p, k)
-        How far, as from `inward_steps`.
-
-    Returns
-    -------
-    ndarray of shape (p, m, k)
-        0 where an evaluation failed.
-    """
-    moved = function(axis_probes(points, columns, steps).reshape(-1, points.shape[1]))
-    return forward_differences(moved, values, steps)
-
-
 @np.errstate(all="ignore")
 def forward_differences(moved: Floats, values: Floats, steps: Floats) -> Floats:
-    """As `jacobians`, given the function's values at the `axis_probes`."""
+    """Return (p, m, k) slopes, or 0 for a failure, from m outputs at p points and their probes."""
     slopes = (moved.reshape(*steps.shape, -1) - values[:, None, :]) / steps[:, :, None]
     return np.where(np.isfinite(slopes), slopes, 0.0).transpose(0, 2, 1)

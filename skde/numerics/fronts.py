@@ -6,8 +6,6 @@ from scipy.spatial import KDTree
 
 from skde.numerics import Floats, Indices
 
-__all__ = ["contributions", "layered_ranks", "scaled", "thin", "volume_gain"]
-
 _REFERENCE = 1.1  # of the hypervolume, where a front spans 0 to 1
 MOST_EXACT = 3  # objectives; with more, hypervolumes take too long
 _REFINED_LAYERS = 2  # deeper ones decide little, and each costs time

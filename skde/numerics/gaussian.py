@@ -18,8 +18,6 @@ from scipy.linalg import lapack
 
 from skde.numerics import Floats, one_thread
 
-__all__ = ["Gaussian", "fold", "unfold"]
-
 _MOST_CORRELATED = 100  # variables; beyond, the covariance is diagonal (Ros and Hansen, 2008)
 _LEAST_VARIANCE = 1e-15  # in any direction, as a share of the largest
 _MOST_DEVIATION = 1 / 3  # folded, a wider distribution is uniform and shows no way to go

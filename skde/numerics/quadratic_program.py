@@ -17,8 +17,6 @@ from scipy.optimize import nnls
 
 from skde.numerics import Floats, Mask
 
-__all__ = ["LinearLimits", "least_distance", "least_excess", "minimize_quadratic"]
-
 _MOST_ROUNDS = 20  # of guessing which limits are active
 _STEP_PRICE = 1e-4  # of a step's squared length, beside the squared distances to broken limits
 

@@ -8,8 +8,6 @@ import numpy as np
 
 from skde.numerics import Floats, Mask
 
-__all__ = ["NODES", "QUICK_NODES", "looks_smooth", "roughness"]
-
 # Uneven, so that neither rounding nor a ripple can fall into step with them.
 NODES = np.array([0.0, 1.0, 2.27, 3.39, 4.83, 5.96, 7.52, 8.61, 9.94])
 QUICK_NODES = 4

@@ -13,9 +13,11 @@ from scipy.optimize import OptimizeResult
 from skde.engine._checks import warn
 from skde.engine._result import make_result
 from skde.engine._search import Search
+from skde.engine._stage import Stage
 from skde.engine.stopping import Stop
 from skde.parallel._dispatch import Dispatcher
 from skde.persistence._files import prepare_to_write
+from skde.strategies.baselines._classic import Classic, Custom
 
 from ._ledger import Ledger
 from ._steps import Options, Steps
@@ -24,13 +26,13 @@ from .checkpoint._checkpoint import Checkpoint
 from .evaluation._evaluator import Evaluator
 from .evaluation._outage import Outage
 
-# The final average under noise gets the time of so many points, or so many seconds if that is more,
-# but at most this share of the time spent so far.
-_ESTIMATE_POINTS, _ESTIMATE_SECONDS, _ESTIMATE_SHARE = 400, 0.1, 0.25
+_SLOWER = 1.25  # than the run's mean so far, that a finishing stage's points may be
+# Stages that need any time get at least so many seconds, up to this share of ``max_time``.
+_LEAST_SECONDS, _LEAST_SHARE = 0.1, 0.25
 
 
 class _OutOfTime(BaseException):
-    """Breaks off a step at the time limit."""
+    """Breaks off a step when its time is up."""
 
 
 class Driver:
@@ -41,20 +43,26 @@ class Driver:
     ) -> None:
         self._search, self._run, self._evaluator = search, search.run, evaluator
         self._options, self._checkpoint = options, checkpoint
+        self._resumable = checkpoint is not None
         self._began = time.monotonic()
         self._deadline = self._began + options.max_time
+        if isinstance(search.strategy, Classic | Custom):
+            terms = self._run.terms
+            search.most_points = (terms.maxiter + 1) * max(terms.size, terms.iteration_points)
         self._ledger = checkpoint.resume(search, evaluator) if checkpoint else Ledger()
         self._steps = Steps(search, evaluator, self._ledger, options, self._deadline)
         self._npoints_at_start = self._run.npoints
         self._progress: Progress | None = None
         self._halted: Stop | None = None
+        self._stage: Stage | None = None  # the one that the step under way belongs to, if timed
+        self._step_deadline = self._deadline
         self._warned_of_failures = False
         if checkpoint is not None or options.max_time < math.inf or options.progress:
             evaluator.tick = self._tick
 
     def solve(self) -> OptimizeResult:
         search, checkpoint, steps = self._search, self._checkpoint, self._steps
-        done = steps.is_prepared(self._options.earlier) and steps.choose(search.stop) is None
+        done = steps.is_prepared(self._options.earlier) and steps.choose() is None
         if done and self._ledger.reported >= self._run.nit:
             return self._result(search.stop)  # finished earlier: the file need not be writable
         if checkpoint is not None:
@@ -66,8 +74,6 @@ class Driver:
             try:
                 self._take_steps()
                 finished = True
-            except _OutOfTime:
-                self._end_at_time_limit()
             except Outage:
                 return self._give_up()
             except BaseException as error:
@@ -76,32 +82,41 @@ class Driver:
             finally:
                 if self._progress is not None:
                     self._progress.close(finished and self._halted is None)
-        stop = search.stop
-        return self._result(stop if stop is Stop.TARGET else self._halted or stop)
+        return self._result(search.reason)
 
     def _take_steps(self) -> None:
-        search, ledger, steps = self._search, self._ledger, self._steps
-        watched, forgiving = self._evaluator.tick is not None, self._evaluator.task.forgiving
         in_step = self._options.streamed is None and self._run.terms.batch_size is None
-        workers, begun = self._evaluator.workers, False
+        workers, first = self._evaluator.workers, True
         idleness = IdleWatch(workers) if in_step and isinstance(workers, Dispatcher) else None
-        steps.prepare(self._options.earlier)
         while True:
-            if self._run.nit > ledger.reported:
-                self._report()
-            self._leave_time_for_estimate()
-            step = steps.choose(search.stop)
-            if step is None:
-                break
-            if watched and begun:  # each call takes one step, however short its time limit
-                self._tick(True)
-            step()
-            begun = True
-            if forgiving:
+            try:
+                if not self._take_step(first):
+                    break
+            except _OutOfTime:
+                self._pause(Stop.MAX_TIME, self._stage)
+                if time.monotonic() >= self._deadline:
+                    return
+            first = False
+            if self._evaluator.task.forgiving:
                 self._warn_if_all_fail()
             if idleness is not None:
                 idleness.look()
         self._save(last=True)
+
+    def _take_step(self, first: bool) -> bool:
+        """Return whether a step was left. The first is begun however short the time limit."""
+        if first:
+            self._steps.prepare(self._options.earlier)
+        if self._run.nit > self._ledger.reported:
+            self._report()
+        if (step := self._steps.choose()) is None:
+            return False
+        if self._deadline < math.inf:
+            self._share_time()
+        if self._evaluator.tick is not None and not first:
+            self._tick(True)
+        step()
+        return True
 
     def _report(self) -> None:
         ledger, options, search = self._ledger, self._options, self._search
@@ -115,21 +130,46 @@ class Driver:
             result = self._result(None, table=False)  # the table would make long runs quadratic
             result.nit = ledger.reported
             if options.callback.wants_stop(result, search):
-                # This is a pause, so the polish that follows stays out of the checkpoint.
-                self._save(last=True)
-                self._checkpoint, self._halted = None, Stop.CALLBACK
-                search.halt(Stop.CALLBACK, ledger.reported)
+                self._pause(Stop.CALLBACK, None)
+                self._run.nit = ledger.reported
 
-    def _leave_time_for_estimate(self) -> None:
-        """Under noise, the end of ``max_time`` goes to choosing a point and averaging its value."""
-        if self._deadline < math.inf and self._run.selection.noisy and self._halted is None:
-            now = time.monotonic()
-            spent, left = now - self._began, self._deadline - now
-            affordable = left / (spent or math.inf) * (self._run.npoints - self._npoints_at_start)
-            short = affordable < _ESTIMATE_POINTS or left < _ESTIMATE_SECONDS
-            if short and left < _ESTIMATE_SHARE * spent:
-                self._halted = Stop.MAX_TIME
-                self._search.halt(Stop.MAX_TIME, spare=max(1, int(affordable / 2)))
+    def _share_time(self) -> None:
+        """End the next step early enough to leave the later stages the time for their reserves."""
+        run, search, now = self._run, self._search, time.monotonic()
+        self._stage = search.polish if self._ledger.polishing else search.stage
+        if not (done := run.npoints - self._npoints_at_start) or now == self._began:
+            return
+        each = (now - self._began) / done
+        affordable = max(self._deadline - now, 0.0) / each
+        run.spare = affordable / _SLOWER
+        stages = search.stages_after(self._stage)
+        if self._resumable:  # the next call will go on, and would not keep a polish
+            stages = [stage for stage in stages if stage is not search.polish]
+        budget = min(run.npoints + affordable, run.terms.maxfev)
+        seconds = 0.0
+        if points := sum(stage.reserve(run, budget) for stage in stages):
+            workers = self._evaluator.workers
+            # The points under way end first, and the last batch leaves workers idle.
+            points += 2 * (workers.size() if isinstance(workers, Dispatcher) else 1)
+            least = min(_LEAST_SECONDS, _LEAST_SHARE * self._options.max_time)
+            seconds = max(_SLOWER * points * each, least)
+        self._step_deadline = self._deadline - seconds
+
+    def _pause(self, reason: Stop, stage: Stage | None) -> None:
+        """End the search, or a `stage`, in a way that a later call can undo.
+
+        The stages that follow stay out of the checkpoint, so that call goes on exactly.
+        """
+        search = self._search
+        self._save(last=True)
+        self._checkpoint, self._halted = None, reason
+        given_up = self._steps.break_off()
+        if not len(self._run.best):
+            self._evaluator.tick = None
+            self._steps.assess_first_point()
+        search.halt(reason, stage)
+        if search.stop is None:  # what follows must keep within maxfev
+            search.credit(self._run.best[:0], given_up, 0)
 
     def _warn_if_all_fail(self) -> None:
         run, error = self._run, self._ledger.first_error
@@ -142,7 +182,7 @@ class Driver:
             self._save(last=False)
         if self._progress is not None:
             self._progress.update()
-        if time.monotonic() >= self._deadline and self._can_stop():
+        if time.monotonic() >= self._step_deadline and self._can_stop():
             raise _OutOfTime
 
     def _can_stop(self) -> bool:
@@ -159,14 +199,6 @@ class Driver:
     def _save(self, last: bool) -> None:
         if self._checkpoint is not None and not self._steps.shield.up:
             self._checkpoint.save(self._search, self._ledger, self._evaluator.journal, last)
-
-    def _end_at_time_limit(self) -> None:
-        self._halted = Stop.MAX_TIME
-        self._save(last=True)
-        self._steps.break_off()
-        if not len(self._run.best):
-            self._evaluator.tick = None
-            self._steps.assess_first_point()
 
     def _give_up(self) -> OptimizeResult:
         self._evaluator.journal.forget_failures()
@@ -195,9 +227,9 @@ class Driver:
         if ledger.jac is not None and ledger.has_polished(run.best.points):
             result.jac = ledger.jac
         limits, known = run.limits, run.best.outputs.get("constraints")
-        excess = ledger.excess if limits is None or known is None else limits.excess(known[0])
-        if limits is not None and excess is not None:
-            result.constr = np.split(excess.copy(), np.cumsum(limits.sizes)[:-1])
+        if limits is not None and known is not None:
+            excess = limits.excess(known[0])
+            result.constr = np.split(excess, np.cumsum(limits.sizes)[:-1])
             result.constr_violation = result.maxcv = float(excess.max(initial=0.0))
             if stop is not None and result.maxcv > 0:
                 result.message = (

@@ -6,36 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skde.engine import stored
 from skde.numerics import Floats
 
 from .constraints._newton import RepairMemory
 
 
-@stored
-@dataclass(eq=False)
-class LocalJob:
-    """A local search under way: the polish, or one that the strategy asked for."""
-
-    start: Floats
-    budget: float
-    polish: bool
-
-
 @dataclass(eq=False)
 class Ledger:
-    """The solver's counts and state, saved beside the search.
-
-    All but `local` belongs to the core of a checkpoint, so never rename a field.
-    """
+    """The solver's counts and state, saved beside the search."""
 
     nfev: int = 0  # calls of the objective
     reported: int = 0  # iterations that the callback and ``disp`` have seen
-    local: LocalJob | None = None
+    polishing: bool = False  # a polish is under way, and its results are in the journal
     polished_at: int = 0  # the count of points when the last polish ended
     polished: Floats | None = None  # the best point then
     jac: Floats | None = None  # the gradient there
-    excess: Floats | None = None  # from a file of version 1: the best point's constraint violations
     function_sizes: list[int] | None = None  # how many values each constraint function has
     returned_sizes: list[int | None] | None = None  # the `Outputs.sizes` of the objective
     offered: str | None = None  # the digest of the ``evaluated`` points that the search has had

@@ -1,4 +1,4 @@
-"""The steps that change a search: a batch, the latest results of a stream, or a local search.
+"""The steps that change a search: a batch, the latest results of a stream, or the polish.
 
 A step first evaluates, and only then changes the search and the ledger, with Ctrl-C held back. So
 the state is consistent whenever the user's code runs, and a checkpoint can be written at any time:
@@ -25,8 +25,9 @@ from skde.numerics import Floats
 from skde.parallel._dispatch import Dispatcher
 from skde.parallel._task import Task
 
+from ._call import Call
 from ._ledger import Ledger
-from ._polish import LocalSteps
+from ._polish import Polish, Polishing
 from ._watching import Callback
 from .checkpoint._journal import Shield
 from .constraints._repair import Repair, known_rows, measure_tolerances
@@ -36,7 +37,7 @@ from .evaluation._outage import Outage, Streaks
 from .evaluation._stream import Stream
 
 _FREE_PER_POINT = 3  # known points that cost no budget, for each point evaluated
-_NO_WAITING = (Stop.TARGET, Stop.UNBOUNDED, Stop.CALLBACK)  # these end a run with points still out
+_NO_WAITING = (Stop.TARGET, Stop.UNBOUNDED)  # these end a run with points still out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,7 @@ class Options:
     streamed: Dispatcher | None  # the workers, if they get points singly
 
     @classmethod
-    def read(cls, call: Any, box: Box, task: Task, streamed: Dispatcher | None) -> Options:
+    def read(cls, call: Call, box: Box, task: Task, streamed: Dispatcher | None) -> Options:
         max_time = math.inf if call.max_time is None else real_number("max_time", call.max_time, 0)
         earlier = None if call.evaluated is None else EarlierResults(call.evaluated, box, task)
         return cls(
@@ -69,7 +70,7 @@ class Options:
 class Steps:
     """Chooses and takes steps. Each changes the search and the ledger only as it ends.
 
-    With ``updating="async"``, points go out and come back singly, and only a local search waits.
+    With ``updating="async"``, points go out and come back singly, and only the stages wait.
     """
 
     def __init__(
@@ -92,9 +93,10 @@ class Steps:
         evaluator.task.first_error, evaluator.record = ledger.first_error, search.record
         self._share_limits()
         self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair), deadline)
-        self._local = LocalSteps(
-            search, evaluator, self._repair, ledger, self._commit, options.polish, options.disp
-        )
+        self._disp, self._polishing = options.disp, self._begin_polishing(0)
+        self._polish = Polish(options.polish, ledger, search.strategy.descends)
+        if options.polish and not (self._run.box.integer.all() or self._run.selection.several):
+            search.polish = self._polish
         self._stream: Stream | None = None
         if options.streamed is not None:
             self._stream = Stream(self._run, evaluator, options.streamed, self._repair)
@@ -122,15 +124,16 @@ class Steps:
             ledger.offered = earlier.digest
             self.shield.lower()
 
-    def choose(self, stop: Stop | None) -> Callable[[], None] | None:
-        """Return the next step, if one is left, given the reason to stop evolving."""
+    def choose(self) -> Callable[[], None] | None:
+        """Return the next step, if one is left."""
+        search = self._search
         if self._run.npoints >= self._run.terms.maxfev:
-            return None  # a stored local search stays whole, for a call with a larger budget
-        local = self._local.is_due(stop)
-        if self._stream and (local or stop is not None):
-            return self._abandon if stop in _NO_WAITING else self._collect
-        if local:
-            return self._search_locally
+            return None  # a stored polish stays whole, for a call with a larger budget
+        stop, polishes = search.stop, self._is_polish_due()
+        if self._stream and (polishes or stop is not None):
+            return self._stream.abandon if stop in _NO_WAITING else self._collect
+        if polishes:
+            return self._run_polish
         if stop is not None:
             return None
         # A batch that an earlier call began is finished as one, since its results are on record.
@@ -139,15 +142,20 @@ class Steps:
 
     def under_way(self) -> tuple[Population, int]:
         """Return the best points that the current step has found so far, and its count of all."""
-        tally = self._local.under_way()
+        tally = self._polishing
         if (unfinished := self._evaluator.unfinished()) is None:
             return tally.best, tally.npoints
         evaluated = unfinished[0].evaluated
         return tally.best.join(evaluated), tally.npoints + len(evaluated)
 
-    def break_off(self) -> None:
-        """Count what an unfinished step has found. The state is then fit only for a result."""
-        tally, unfinished = self._local.under_way(), self._evaluator.unfinished()
+    def break_off(self) -> int:
+        """Count what an unfinished step has found, and return how many points it gives up.
+
+        The search cannot go on from that state, so save it first.
+        """
+        tally, unfinished = self._polishing, self._evaluator.unfinished()
+        self._polishing, self._ledger.polishing = self._begin_polishing(0), False
+        given_up = len(self._stream or ())
         if self._stream:
             self._stream.abandon()
         if unfinished is not None:
@@ -156,6 +164,7 @@ class Steps:
         self._end_step()
         self._count_remaining()
         self._search.credit(tally.best, tally.npoints, tally.nfailed)
+        return given_up
 
     def assess_first_point(self) -> None:
         """Give a run that was broken off before its first value a point to return."""
@@ -169,12 +178,9 @@ class Steps:
     def _evolve(self) -> None:
         search, evaluator = self._search, self._evaluator
         self.shield.up = True
-        request = search.ask(self._local.allowance(), evaluator.serial)
+        request = search.ask(sequences=evaluator.serial)
         self.shield.lower()
         if not len(request.tickets):
-            return
-        if request.refine:
-            self._local.refine(request.points[0])
             return
         if self._repair.is_needed:
             self._evolve_with_repair(request)
@@ -200,8 +206,7 @@ class Steps:
         """Give each free worker a point, and take in the results that have come."""
         search, stream, out = self._search, self._stream, self._run.tickets.out
         assert stream is not None
-        count = int(min(stream.free_slots(), self._local.allowance() - len(stream)))
-        if count > 0:
+        if (count := stream.free_slots()) > 0:
             self.shield.up = True
             # Points that are out but not in the stream were lost with an earlier call.
             request = search.ask() if out and not stream else search.ask_more(count)
@@ -222,14 +227,29 @@ class Steps:
         if self._evaluator.tick is not None and self._run.npoints > before:
             self._evaluator.tick(False)
 
-    def _abandon(self) -> None:
-        assert self._stream is not None
-        if self._search.stop is Stop.CALLBACK:  # the polish follows, within what is left of maxfev
-            self._search.credit(self._run.best[:0], len(self._stream), 0)
-        self._stream.abandon()
+    def _is_polish_due(self) -> bool:
+        """One that an earlier call began is finished, whatever the limits are now."""
+        search = self._search
+        return search.polish is not None and (
+            self._ledger.polishing or search.stage is self._polish
+        )
 
-    def _search_locally(self) -> None:
-        self._local.step()
+    def _begin_polishing(self, budget: float) -> Polishing:
+        return Polishing(self._run, self._evaluator, self._repair, budget)
+
+    def _run_polish(self) -> None:
+        run, ledger, polish = self._run, self._ledger, self._polish
+        if not ledger.polishing:
+            polish.announce(run, self._disp)
+        ledger.polishing = True
+        self._polishing = tally = self._begin_polishing(self._search.end_of(polish) - run.npoints)
+        tally.run(polish.method)
+        self._commit()
+        self._polishing, ledger.polishing = self._begin_polishing(0), False
+        self._search.credit(tally.best, tally.npoints, tally.nfailed)
+        self._search.extra_points += tally.npoints
+        ledger.polished_at, ledger.polished = run.npoints, run.best.points.copy()
+        ledger.jac = tally.jac
         self.shield.lower()
 
     def _tell(self, tickets: Sequence[int], evaluation: Evaluation) -> None:
@@ -241,8 +261,12 @@ class Steps:
                 self._rule_out_outage(evaluation)
                 streaks, controls = None, 1
         self._commit()
-        self._ledger.streaks = None if streaks is None else streaks.counts
+        run, ledger = self._run, self._ledger
+        ledger.streaks = None if streaks is None else streaks.counts
+        polished = run.tickets.repeating and ledger.has_polished(run.best.points)
         self._search.tell(tickets, *evaluation, cost=len(tickets) + controls)
+        if polished:  # a later stage may move the point, but must not start the polish again
+            ledger.polished = run.best.points.copy()
 
     def _tell_known(self, tickets: list[int], points: Floats) -> None:
         """As `_tell`, from the archive. Not all are free, or a budget might never run out."""

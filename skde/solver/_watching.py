@@ -9,9 +9,9 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from skde.engine._arguments import DEFAULT_TOL
 from skde.engine._checks import warn
 from skde.engine._search import Search
-from skde.engine._terms import DEFAULT_TOL
 from skde.engine.selection import ParetoSelection
 from skde.engine.stopping import relative_spread
 from skde.numerics import EPS

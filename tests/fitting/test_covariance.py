@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from skde import Choice, Optimizer, Range, differential_evolution
 from skde.benchmark.problems.suites._fits import nist
+from skde.numerics.covariance import covariances, measure_covariance
 
 TIME = np.linspace(0, 500, 60)
 NOISE = np.random.default_rng(0).normal(size=len(TIME))
@@ -161,6 +162,72 @@ def test_probes_keep_to_one_side(options):
     assert errors(result) == pytest.approx(analytic(result, decay_jacobian(result.x)), rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "equality",
+    [LinearConstraint([1, 1], 1, 1), NonlinearConstraint(lambda p: np.exp(p.sum() - 1), 1, 1)],
+)
+def test_the_covariance_lies_within_an_equality(equality):
+    options = {"constraints": equality, "residuals": True, "absolute_sigma": True, "rng": 0}
+    result = differential_evolution(lambda p: (p - [0.3, 0.6]) / 0.1, [(-5, 5)] * 2, **options)
+    np.testing.assert_allclose(result.covariance, [[0.005, -0.005], [-0.005, 0.005]], rtol=1e-4)
+
+
+def test_shares_times_a_total_have_the_errors_of_a_fit_without_the_last_share():
+    spectra = np.exp(-(((TIME[:, None] - [100, 200, 300, 400]) / 80) ** 2))
+    data = 7 * spectra @ [0.1, 0.2, 0.3, 0.4] + 0.05 * NOISE
+
+    def mixture(p):
+        return p[4] * spectra @ p[:4] - data
+
+    bounds, total = [(0, 1)] * 4 + [(0, 100)], LinearConstraint([1, 1, 1, 1, 0], 1, 1)
+    result = fit_from([0.25] * 4 + [5], mixture, bounds, constraints=total)
+    three = fit_from(
+        [0.25] * 3 + [5], lambda p: mixture(np.insert(p, 3, 1 - p[:3].sum())), bounds[1:]
+    )
+    expected = np.insert(errors(three), 3, np.sqrt(three.covariance[:3, :3].sum()))
+    assert errors(result) == pytest.approx(expected, rel=1e-3)
+    assert result.fit["degrees_of_freedom"] == len(TIME) - 4
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+def test_an_equality_can_fix_a_parameter_or_define_an_unused_one(unit):
+    rows = LinearConstraint([[0, 0, 1, 0], [2, 0, 0, -1 / unit]], [0.5, 0], [0.5, 0])
+    result = fit_from([*TRUTH, 6 * unit], misfit, [*WIDE, (0, 99 * unit)], constraints=rows)
+    a, k, _ = errors(fit_from(TRUTH, misfit, [*WIDE[:2], (0.5, 0.5)]))
+    assert errors(result) / [1, 1, 1, unit] == pytest.approx([a, k, 0, 2 * a], rel=1e-3, abs=1e-12)
+
+
+@pytest.mark.parametrize("seconds_each", [1e-4, 1e-2])
+@pytest.mark.parametrize("options", [{}, {"strategy": "jade", "tol": -1}, {"vectorized": True}])
+@pytest.mark.filterwarnings("ignore:.*vectorized")
+def test_a_time_limit_leaves_time_for_the_errors(seconds_each, options, monkeypatch):
+    calls = []
+
+    def timed(p):
+        calls.extend([None] * (p.size // 3))
+        return misfit(p) if p.ndim == 1 else np.transpose([misfit(row) for row in p.T])
+
+    monkeypatch.setattr("time.monotonic", lambda: seconds_each * len(calls))
+    bounds, limit = [(1, 5), (0, 0.1), (0, 1)], 600 * seconds_each
+    result = differential_evolution(timed, bounds, residuals=True, max_time=limit, rng=0, **options)
+    assert 300 < len(calls) == result.npoints <= 600
+    assert errors(result) == pytest.approx(errors(fit_from(TRUTH, misfit, WIDE)), rel=1e-2)
+
+
+@pytest.mark.parametrize("options", [{}, {"strategy": "jade"}], ids=str)
+@pytest.mark.parametrize("bounds", [None, [(-1e6, 1e6)] * 2])
+def test_a_line_against_dates(bounds, options):
+    days = np.arange(100)
+    time = (np.datetime64("2024-01-01", "ns") + days.astype("m8[D]")).astype(float)
+    data = 5 + 2 * days + np.random.default_rng(0).normal(size=100)
+    options = {"x0": [1, 1], "maxiter": 20, "residuals": True, "rng": 0} | options
+    result = differential_evolution(lambda p: p[0] * time + p[1] - data, bounds, **options)
+    line = stats.linregress(time, data)
+    assert result.nfev < 1500
+    assert result.x == pytest.approx([line.slope, line.intercept], rel=1e-5, abs=0)
+    assert errors(result) == pytest.approx([line.stderr, line.intercept_stderr], rel=1e-3, abs=0)
+
+
 def test_an_unused_parameter_is_named_and_leaves_the_others_alone():
     result = fit_from([*TRUTH, 1], misfit, [*WIDE, (0, 1e6)])
     assert result.message.endswith("The data do not identify x[3].")
@@ -287,3 +354,23 @@ def test_a_round_of_probes_is_finished_however_it_is_told(maxfev):
     whole, singly = run(None), run(1)
     assert (singly.nfev, singly.fun) == (whole.nfev, whole.fun)
     np.testing.assert_array_equal(singly.covariance, whole.covariance)
+
+
+def test_a_plain_measurement_agrees_with_known_derivatives():
+    time = np.linspace(0, 500, 100_000)
+    data = np.random.default_rng(0).normal(0, 0.05, len(time))
+    x, lower, upper = np.array([1.5, 2, 0.01, 0.5, 7]), np.zeros(5), np.full(5, np.inf)
+    lower[4] = upper[4] = 7
+
+    def residuals(p):
+        return p[0] * p[1] * np.exp(-p[2] * time) + p[3] - 3 * np.exp(-0.01 * time) - 0.5 - data
+
+    measured, freedom = measure_covariance(residuals, x, lower, upper)
+    fall = np.exp(-0.01 * time)
+    slopes = np.array([2 * fall, 1.5 * fall, -3 * time * fall, np.ones_like(time)])
+    stacked, freedoms = covariances(np.array([slopes, np.nan * slopes]), np.array([data, data]))
+    assert freedom == freedoms[0] == len(time) - 3 and np.isnan(stacked[1]).all()
+    assert np.isinf(measured.diagonal()).tolist() == [True, True, False, False, False]
+    np.testing.assert_allclose(measured[:4, :4], stacked[0], rtol=1e-4)
+    expected = np.linalg.inv(slopes[1:] @ slopes[1:].T)[1:, 1:] * (data @ data) / freedom
+    np.testing.assert_allclose(measured[2:, 2:], np.pad(expected, (0, 1)), rtol=1e-4)

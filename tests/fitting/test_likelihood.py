@@ -4,7 +4,7 @@ import lmfit
 import numpy as np
 import pytest
 from scipy import special, stats
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from skde import Choice, Range, differential_evolution, profile_intervals
 
@@ -207,6 +207,82 @@ def test_bad_arguments_of_a_profile_are_named(arguments, cause):
         profile_intervals(**{"func": weibull, "result": fit(weibull)} | arguments)
 
 
-def test_a_profile_refuses_constraints():
-    with pytest.raises(ValueError, match="cannot follow constraints"):
+def test_a_profile_needs_the_constraints_of_the_fit():
+    with pytest.raises(ValueError, match="must be those of the fit"):
         profile_intervals(weibull, fit(weibull, constraints=LinearConstraint([1, 1], ub=99)))
+
+
+def multinomial(p):
+    return -np.log(p) @ [20, 30, 50]
+
+
+def test_shares_that_sum_to_one_have_binomial_errors_and_intervals():
+    total, shares = LinearConstraint([1, 1, 1], 1, 1), np.array([0.2, 0.3, 0.5])
+    result = fit_from([0.3, 0.3, 0.4], multinomial, [(1e-9, 1)] * 3, constraints=total)
+    expected = (np.diag(shares) - np.outer(shares, shares)) / 100
+    np.testing.assert_allclose(result.covariance, expected, rtol=5e-3)
+
+    def binomial(p):
+        return -20 * np.log(p[0]) - 80 * np.log(1 - p[0])
+
+    alone = profile_intervals(binomial, fit_from([0.3], binomial, [(0.01, 0.99)]))[0]
+    assert profile_intervals(multinomial, result, constraints=total)[0] == pytest.approx(
+        alone, 1e-3
+    )
+
+
+def test_the_curvature_of_an_equality_counts_in_a_likelihood():
+    def nll(p):  # of a von Mises distribution, which has no curvature of its own here
+        return -400 * (0.6 * p["x"] + 0.8 * p["y"])
+
+    circle = NonlinearConstraint(lambda p: p["x"] ** 2 + p["y"] ** 2, 1, 1)
+    options = {"constraints": circle, "likelihood": True, "rng": 0}
+    result = differential_evolution(nll, {"x": (-2, 2), "y": (-2, 2)}, **options)
+    assert errors(result) == pytest.approx([0.8 / 20, 0.6 / 20], rel=0.01)
+    angles = np.arccos(0.6) + np.arccos(1 - stats.chi2.ppf(0.95, 1) / 800) * np.array([1, -1])
+    ends = profile_intervals(nll, result, which="x", constraints=circle)[0]
+    assert ends == pytest.approx(np.cos(angles), rel=1e-3)
+
+
+@pytest.mark.parametrize("start", [[2, 1], [10, 5], [1, 0.5]])
+@pytest.mark.parametrize("likelihood", [False, True])
+def test_an_end_that_another_parameters_bound_makes_is_open(start, likelihood):
+    def ratio(p):
+        terms = p[0] / p[1] * X + p[2] - 2 * X - NOISE
+        return terms @ terms / 2 if likelihood else terms
+
+    result = fit_from([*start, 0], ratio, [(0, 1e3), (0.5, 5), (-9, 9)], residuals=not likelihood)
+    intervals = profile_intervals(ratio, result)
+    assert intervals[:2].tolist() == [[-np.inf, np.inf]] * 2
+    assert np.isfinite(intervals[2]).all()
+
+
+def test_a_plateau_that_only_a_bound_ends_is_open():
+    def saturation(p):
+        return p[0] * X / (p[1] + X) - 100 * X / (100 + X) - 0.6 * NOISE
+
+    result = fit_from([100, 100], saturation, [(0, 1e9), (0.01, 1e4)], residuals=True)
+    low, high = profile_intervals(saturation, result, which=0)[0]
+    assert np.isfinite(errors(result)).all() and 0 < low < result.x[0] and high == np.inf
+
+
+def test_a_bound_that_only_narrows_an_interval_leaves_it_finite():
+    def line(p):
+        return p[0] * X + p[1] - X - 0.2 - NOISE + NOISE.mean()
+
+    free, bounded = (
+        profile_intervals(line, fit_from([1, 1], line, [(0, 9), (low, 9)], residuals=True))[0]
+        for low in (-9, -0.1)
+    )
+    assert bounded[0] == pytest.approx(free[0], rel=1e-3) and bounded[0] < bounded[1] < free[1]
+
+
+@pytest.mark.parametrize("units", [(1e-26, 1e18), (1e18, 1e-9)])
+def test_a_profile_is_the_same_in_any_units(units):
+    def scaled(p):
+        return misfit(p / units, DATA)
+
+    usual = fit_from([3, 2], misfit, [(0, 1e6)] * 2, args=(DATA,), residuals=True)
+    result = fit_from(usual.x * units, scaled, np.outer(units, [0, 99]), residuals=True)
+    intervals = profile_intervals(scaled, result) / np.c_[list(units)]
+    assert intervals == pytest.approx(profile_intervals(misfit, usual, args=(DATA,)), rel=1e-3)

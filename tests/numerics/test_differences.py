@@ -6,8 +6,8 @@ import pytest
 from skde.numerics.differences import (
     axis_probes,
     derivatives,
+    forward_differences,
     inward_steps,
-    jacobians,
     opposite_steps,
 )
 
@@ -38,5 +38,6 @@ def test_jacobians_of_a_linear_map_at_several_points():
     rng = np.random.default_rng(0)
     matrix, points, columns = rng.normal(size=(3, 4)), rng.random((5, 4)), np.array([0, 2])
     steps = inward_steps(points, np.full(4, 1e-4), np.zeros(4), np.ones(4))[:, columns]
-    found = jacobians(lambda rows: rows @ matrix.T, points, points @ matrix.T, columns, steps)
+    moved = axis_probes(points, columns, steps) @ matrix.T
+    found = forward_differences(moved, points @ matrix.T, steps)
     assert found == pytest.approx(np.tile(matrix[:, columns], (5, 1, 1)))

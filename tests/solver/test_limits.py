@@ -30,6 +30,46 @@ def test_maxfev_counts_infeasible_points_too(strategy, constraint):
     assert len(objective.values) == result.nfev <= result.npoints <= 250
 
 
+@pytest.mark.parametrize("strategy", ["auto", "rand1bin", "best2exp"])
+@pytest.mark.parametrize("options", [{}, {"updating": "deferred"}, {"batch_size": 7}], ids=str)
+@pytest.mark.parametrize(("maxiter", "noise"), [(0, 0), (1, 0), (6, 0), (1, 1), (12, 1)])
+def test_without_polish_a_call_costs_no_more_than_scipys(strategy, options, maxiter, noise):
+    rng, seen = np.random.default_rng(0), []
+    objective = Recorder(lambda x: rosen(x) + noise * rng.random())
+    options = options | {"maxiter": maxiter, "popsize": 5, "polish": False, "rng": 0}
+    result = skde.differential_evolution(
+        objective, [(-5, 5)] * 3, (), strategy, callback=lambda *_: seen.append(0), **options
+    )
+    assert len(objective.values) == result.nfev <= (maxiter + 1) * 15
+    assert len(seen) == result.nit == maxiter
+    assert (result.fun_se > 0) == bool(noise)
+
+
+def test_a_time_limit_leaves_time_for_the_polish(monkeypatch):
+    objective = Recorder(lambda x: (x - 1) @ (x - 1))
+    monkeypatch.setattr("time.monotonic", lambda: len(objective.values))
+    result = skde.differential_evolution(
+        objective, [(-5, 5)] * 3, (), "rand1bin", max_time=400, rng=0
+    )
+    assert result.nfev <= 400 and result.fun < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:resuming from")
+def test_a_fit_that_is_ended_by_time_resumes_exactly(path, monkeypatch):
+    objective, time = Recorder(lambda x: 0.0), np.linspace(0, 3, 20)
+
+    def misfit(p):
+        return objective(p) + p[0] * np.exp(-p[1] * time) + p[2] - np.cos(time)
+
+    options = {"residuals": True, "maxfev": 900, "rng": 0}
+    whole = skde.differential_evolution(misfit, [(-5, 5)] * 3, **options)
+    monkeypatch.setattr("time.monotonic", lambda: len(objective.values))
+    options["checkpoint"] = path
+    part = skde.differential_evolution(misfit, [(-5, 5)] * 3, max_time=400, **options)
+    assert part.npoints <= 400 and np.isfinite(part.covariance).all()
+    assert_same(skde.differential_evolution(misfit, [(-5, 5)] * 3, **options), whole)
+
+
 @pytest.mark.parametrize("polish", [True, minimize])
 def test_the_polish_after_a_callback_stop_keeps_to_maxfev(polish):
     objective = Recorder(rosen)

@@ -166,6 +166,18 @@ def test_counts_that_agree_at_the_first_repeat_are_repeated_again():
     assert "Noise was found" in result.message
 
 
+@pytest.mark.parametrize("options", [{}, {"maxfev": 300}, {"strategy": "rand1bin"}], ids=str)
+def test_a_game_of_chance_is_found_to_be_noisy(options):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+
+        def game(x, rng=rng):
+            return -float(rng.random() < 0.85 * np.exp(-bowl(x) / 40))
+
+        result = differential_evolution(game, box(2), maxiter=15, rng=seed, **options)
+        assert "Noise was found" in result.message
+
+
 @pytest.mark.parametrize("spread", [0, 0.1])
 def test_a_front_says_whether_it_is_noisy(spread):
     rng = np.random.default_rng(0)

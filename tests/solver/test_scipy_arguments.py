@@ -157,7 +157,7 @@ def test_disp_prints_scipys_lines_and_the_default_prints_nothing(capsys):
     assert [line.split("=")[0] for line in capsys.readouterr().out.splitlines()] == [
         "differential_evolution step 1: f(x)",
         "differential_evolution step 2: f(x)",
-        "Polishing solution with 'L-BFGS-B'",
+        "Polishing solution with 'BFGS'",
     ]
 
 

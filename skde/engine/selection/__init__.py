@@ -1,6 +1,7 @@
 """How evaluated points are compared, and which of them a search recommends."""
 
+from skde.engine._run import Selection
+
 from ._pareto import ParetoSelection
-from ._scalar import Selection
 
 __all__ = ["ParetoSelection", "Selection"]

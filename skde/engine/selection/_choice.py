@@ -1,14 +1,12 @@
 """The selection that a caller's arguments ask for."""
 
-from types import SimpleNamespace
-from typing import Any
-
 import numpy as np
 
 from skde.engine import Box, Strategy
+from skde.engine._arguments import Arguments
 from skde.engine._checks import flag_or_none, whole_number
 
-from ._fit import LeastSquares, Likelihood
+from ._fit import Covariance
 from ._noise import NoiseCheck, Repeating
 from ._pareto import ParetoSelection
 
@@ -16,9 +14,7 @@ _MOST_FRONT_SIZE = 10_000
 _MOST_LIKELIHOOD_VARIABLES = 200  # a pass over the Hessian then takes 40,000 points
 
 
-def read_selection(
-    call: SimpleNamespace, box: Box, strategy: Strategy, several: bool
-) -> NoiseCheck:
+def read_selection(call: Arguments, box: Box, strategy: Strategy, several: bool) -> NoiseCheck:
     """Check the arguments of the `call` that say what its results are: one value or `several`."""
     noisy, residuals, absolute_sigma, likelihood = (
         flag_or_none(name, getattr(call, name))
@@ -39,7 +35,9 @@ def read_selection(
         )
     if several:
         return ParetoSelection(size=front_size, declared=None)
-    noise: dict[str, Any] = {"declared": noisy, "refreshes": not strategy.concurrent}
+    selection = Repeating(declared=noisy, refreshes=not strategy.concurrent)
     if residuals:
-        return LeastSquares(absolute_sigma=bool(absolute_sigma), **noise)
-    return Likelihood(**noise) if likelihood else Repeating(**noise)
+        selection.fit = Covariance("absolute residuals" if absolute_sigma else "residuals")
+    elif likelihood:
+        selection.fit = Covariance("likelihood")
+    return selection

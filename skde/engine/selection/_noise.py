@@ -8,35 +8,35 @@ successive halving among a few points.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from skde.engine._batch import Batch
 from skde.engine._plain import stored
 from skde.engine._population import USABLE, Population
+from skde.engine._run import Run, Selection
+from skde.engine._stage import Stage
 from skde.engine.stopping import Stop
 from skde.numerics import Floats
 from skde.numerics.averages import robust_mean
 
-from ._scalar import Selection
-
-if TYPE_CHECKING:
-    from scipy.optimize import OptimizeResult
-
-    from skde.engine import Run
-
+from ._fit import Covariance
 
 # A repeat that differs by no more than these shares only jitters in its last digits.
 _JITTER_OF_VALUE = 1e-6
 _JITTER_OF_DECREASE = 1e-11  # of the objective's total decrease since the start
 _JITTER_OF_SIZE = 1e-9  # of another output's typical size at the start
+# Points that share a round value are repeated together: at most so many, and at most this share
+# of the run so far, or that share at its end.
+_MOST_TIES, _TIES_SHARE, _LAST_TIES_SHARE = 20, 0.05, 0.25
+
 _MOST_CANDIDATES = 8
 _LEAST_DRAWS = 3  # of a candidate in a round
 _ESTIMATE_SHARE, _LEAST_FOR_ESTIMATE = 0.3, 12
 _CONVINCING = 2.0  # standard errors by which another point must beat the favourite
-
 _RACE_SHARE, _SHORTEST_RACE, _LONGEST_RACE = 0.02, 24, 400
 _USUAL_RACE = 200  # points, without a budget
 _REFRESHED = 0.1  # of the members, in each generation
@@ -46,38 +46,43 @@ _REFRESHED = 0.1  # of the members, in each generation
 class NoiseCheck(Selection):
     """Repeats the best point once early and once more before a success, and compares all outputs.
 
-    Counts and clipped values may agree by chance. If the first repeat had such a round number, the
-    second comes halfway through ``maxfev`` at the latest.
+    Counts, clipped values and the outcomes of a game may agree by chance. So where the best value
+    is a round number, the members that share it are repeated too, and a further check comes as soon
+    as the run can afford that.
     """
 
     declared: bool | None = False  # the caller's ``noisy``; only None asks for repeats
     found: bool = False  # two of the search's own results for one point have differed
     checks: int = 0
-    checked: Population | None = None  # the point last repeated, with its earlier result
-    confirming: bool = False  # it differed from a result that may be foreign, so it is due again
-    inconclusive: bool = False  # its result had a round number
-    jitter: float = 0.0  # how far its value moved
+    checked: Population | None = None  # the points last repeated, with their earlier results
+    confirming: bool = False  # they differed from results that may be foreign, so are due again
+    inconclusive: bool = False  # the first check met a round number, and none has followed
+    jitter: float = 0.0  # how far their values moved
     # Each output's typical size at the start.
     sizes: dict[str, Floats] = field(default_factory=dict)
 
-    def propose(self, run: Run, reason: Stop | None) -> Batch | None:
-        if not self._needs_check(run, reason) or (reason is not None and run.tickets.out):
-            return None
+    def propose(self, run: Run, reason: Stop | None, room: float) -> Batch:
         if self.checked is None or not self.confirming:
-            self.checked = run.best.copy()
+            is_round = self._has_round_number(run.best)
+            share = _TIES_SHARE if reason is None else _LAST_TIES_SHARE
+            most = 1 + share * run.npoints if is_round and not self.several else 1
+            self.checked = _best_and_ties(run, int(min(most, _MOST_TIES)))
+            self.inconclusive = is_round and not self.checks
+            self.checks += not self.checks or reason is not None
+        self.checked = self.checked[: int(min(room, len(self.checked)))]
         return Batch(self.checked.points.copy(), probe=True)
 
     def update(self, run: Run, evaluated: Population) -> None:
         assert self.checked is not None
         differs = self._outputs_differ(run, self.checked, evaluated)
-        value, again = float(self.checked.values[0]), float(evaluated.values[0])
-        jitter = 0.0 if self.several or not math.isfinite(again - value) else abs(again - value)
+        value, changes = float(self.checked.values[0]), evaluated.values - self.checked.values
+        jitter = (
+            0.0 if self.several else float(np.abs(changes[np.isfinite(changes)]).max(initial=0))
+        )
         self.confirming = self.has_foreign and not self.confirming and bool(differs or jitter)
         if self.confirming:
             self.checked = evaluated.copy()
             return
-        self.checks += 1
-        self.inconclusive = self._has_round_number(self.checked)
         self.jitter = run.roughness = jitter
         decrease = np.nan_to_num(run.monitor.level - value)
         hidden = min(_JITTER_OF_VALUE * abs(value), 1e-3 * decrease or math.inf)
@@ -85,14 +90,10 @@ class NoiseCheck(Selection):
         if self.found:
             run.minima = run.minima[:0]
 
-    def conclude(self, run: Run, reason: Stop) -> Stop | None:
-        return None if self._needs_check(run, reason) else reason
-
-    def _needs_check(self, run: Run, reason: Stop | None) -> bool:
+    def is_due(self, run: Run, reason: Stop | None, room: float) -> bool:
         if self.declared is not None or self.found or reason is Stop.UNBOUNDED:
             return False
-        usable = len(run.best.scores) and run.best.scores[0] < USABLE
-        if not usable or run.npoints + run.tickets.out >= run.terms.maxfev:
+        if not run.best.scores[0] < USABLE:
             return False
         if self.confirming:
             return True
@@ -102,15 +103,17 @@ class NoiseCheck(Selection):
             value, before = abs(float(run.best.values[0])), abs(float(self.checked.values[0]))
             if self.jitter > _JITTER_OF_VALUE * value and value < before / 100:
                 return True
-        halfway = reason is None and self.inconclusive and 2 * run.npoints >= run.terms.maxfev
-        return self.checks == 1 and (halfway or reason in (Stop.CONVERGED, Stop.EXHAUSTED))
+        if self.inconclusive:
+            affordable = run.npoints >= min(room, _MOST_TIES / _TIES_SHARE)
+            return affordable if reason is None else reason is not Stop.PATIENCE
+        return self.checks == 1 and reason in (Stop.CONVERGED, Stop.EXHAUSTED)
 
     @np.errstate(all="ignore")
     def _outputs_differ(self, run: Run, first: Population, again: Population) -> bool:
         """Compare the constraints and objectives. One that failed says nothing of noise."""
         differs = False
         for name in {"constraints", "objectives"} & first.outputs.keys() & again.outputs.keys():
-            before, after = first.outputs[name][0], again.outputs[name][0]
+            before, after = first.outputs[name], again.outputs[name]
             if name not in self.sizes:
                 seen = np.abs(first.join(run.population).outputs[name])
                 self.sizes[name] = np.median(np.where(seen < np.inf, seen, 0.0), axis=0)
@@ -122,48 +125,74 @@ class NoiseCheck(Selection):
     def _has_round_number(self, point: Population) -> bool:
         numbers = point.outputs["objectives"][0] if self.several else point.values
         numbers = np.append(numbers, point.outputs.get("constraints", []))
-        return any(float(f"{number:.6g}") == number for number in numbers)
+        return any(map(_is_round, numbers))
+
+
+def _is_round(number: float) -> bool:
+    return bool(float(f"{number:.6g}") == number)
+
+
+def _best_and_ties(run: Run, most: int) -> Population:
+    """Return the best point, and the other members that have its score."""
+    members, best = run.population, run.best
+    elsewhere = (run.box.snap(members.points) != run.box.snap(best.points)).any(axis=1)
+    # A constraint that is clipped at 0 shows its noise only now and then.
+    again = [] if _is_round(best.values[0]) else [best] * (most // 4)
+    return best.join(members[(members.scores == best.scores[0]) & elsewhere], *again)[:most]
 
 
 @stored
 @dataclass(eq=False)
-class Race:
+class Race(Stage):
     """Successive halving, in which the first candidate is the favourite and stays to the last.
 
     The draws that chose the winner are biased in its favour, so its estimate has draws of its own.
     """
 
-    draws: list[Population]  # the results so far of each candidate that is left
-    points: Floats
-    left: int  # the points still to spend
+    name: ClassVar[str] = "race"
+    points: Floats = field(default_factory=lambda: np.empty((0, 0)))  # the candidates that are left
+    draws: list[Population] = field(default_factory=list)  # the results so far of each
+    left: int = 0  # the points still to spend
+    for_estimate: int = 0  # of those, the points kept for the winner
     error: float | None = None  # the standard error of the estimate, once the race is over
     pinned: bool = False  # `points` are where repair has put them, and must not be moved again
-    for_estimate: int = field(init=False)  # the points kept for the winner
 
-    def __post_init__(self) -> None:
-        share = max(_LEAST_FOR_ESTIMATE, round(_ESTIMATE_SHARE * self.left))
-        self.for_estimate = min(self.left, share)
+    def reserve(self, run: Run, budget: float) -> int:
+        if not run.selection.noisy:
+            return 0
+        return int(min(budget / 5, max(_SHORTEST_RACE, _RACE_SHARE * budget), _LONGEST_RACE))
 
-    @classmethod
-    def among(cls, run: Run, candidates: Floats, budget: int) -> Race:
-        _, first = np.unique(run.box.snap(candidates), axis=0, return_index=True)
-        race = cls([], candidates[np.sort(first)[:_MOST_CANDIDATES]], budget)
-        while len(race.points) > 1 and race._draws_each() < _LEAST_DRAWS:
-            race.points = race.points[:-1]
-        return race
+    def is_due(self, run: Run, reason: Stop, room: float) -> bool:
+        return run.selection.noisy and self.error is None and reason is not Stop.UNBOUNDED
 
-    def next_points(self) -> Floats:
+    def propose(self, run: Run, room: float) -> Batch:
+        if not len(self.points):
+            length = _USUAL_RACE if room == math.inf else self.reserve(run, run.npoints + room)
+            self._begin(run, int(max(1, min(room, length, run.spare))))
+        if self._needs_pins(run):
+            return Batch(self.points.copy())
         count = self._draws_each() if len(self.points) > 1 else self.left
-        return self.points.repeat(count, axis=0)
+        return Batch(self.points.repeat(count, axis=0), probe=self.pinned)
 
-    def pin(self, evaluated: Population) -> None:
-        """Take one result of each candidate. Repair might move each further draw elsewhere."""
-        self.left -= len(evaluated)
-        self.points, self.pinned = evaluated.points.copy(), True
-        self.draws = [evaluated[row] for row in range(len(evaluated))]
+    def _begin(self, run: Run, length: int) -> None:
+        candidates = _candidates(run)
+        _, first = np.unique(run.box.snap(candidates), axis=0, return_index=True)
+        self.points, self.left = candidates[np.sort(first)[:_MOST_CANDIDATES]], length
+        self.for_estimate = min(length, max(_LEAST_FOR_ESTIMATE, round(_ESTIMATE_SHARE * length)))
+        while len(self.points) > 1 and self._draws_each() < _LEAST_DRAWS:
+            self.points = self.points[:-1]
+
+    def _needs_pins(self, run: Run) -> bool:
+        """Repair might move each draw elsewhere, so one draw of each candidate comes first."""
+        return run.limits is not None and not self.draws and self.left > len(self.points)
 
     def update(self, run: Run, evaluated: Population) -> None:
-        """Take the results of `next_points`. The last ones set ``run.best``."""
+        """The last results set ``run.best``."""
+        if self._needs_pins(run):
+            self.points, self.pinned = evaluated.points.copy(), True
+            self.draws = [evaluated[row] for row in range(len(evaluated))]
+            self.left -= len(evaluated)
+            return
         self.left -= len(evaluated)
         count = len(self.points)
         if count == 1:
@@ -207,88 +236,69 @@ class Repeating(NoiseCheck):
 
     refreshes: bool = True  # the strategy does nothing about noise by itself
     refreshed_at: int = 0
-    race: Race | None = None
-    purpose: str = "check"  # what the latest batch of repeats was for
+    race: Race = field(default_factory=Race)
+    fit: Covariance | None = None
 
     @property
     def noisy(self) -> bool:
         return self.found or bool(self.declared)
 
+    @property
+    def stages(self) -> list[Stage]:
+        return [self.race] if self.fit is None else [self.race, self.fit]
+
+    def resumed(self, stored: Selection) -> Selection:
+        """A run may be resumed as another kind of fit. Only the covariance is measured anew."""
+        assert isinstance(stored, Repeating)
+        same = self.fit and stored.fit and self.fit.kind == stored.fit.kind
+        return stored if same else replace(stored, fit=self.fit)
+
     def note(self, run: Run, evaluated: Population) -> bool:
         improved = super().note(run, evaluated)
         if self.noisy:
-            self.race = None if self.race and self.race.error is not None else self.race
+            if self.race.error is not None:  # the search has gone on
+                self.race = Race()
             if len(run.minima):
                 run.best = run.minima[0]
         return improved
 
-    def reserve(self, run: Run) -> int:
-        maxfev = run.terms.maxfev
-        if maxfev == math.inf or not self.noisy:
-            return 0
-        return int(min(maxfev / 5, max(_SHORTEST_RACE, _RACE_SHARE * maxfev), _LONGEST_RACE))
+    def is_due(self, run: Run, reason: Stop | None, room: float) -> bool:
+        if not self.noisy:
+            return super().is_due(run, reason, room)
+        lags = self.refreshes and run.generation > self.refreshed_at
+        return lags and reason is None and not len(run.minima)
 
-    def propose(self, run: Run, reason: Stop | None) -> Batch | None:
-        purpose = self._due(run, reason)
-        if purpose is None or (reason is not None and run.tickets.out):
-            return None
-        self.purpose, left = purpose, run.terms.maxfev - run.npoints
-        if purpose == "check":
-            return super().propose(run, reason)
-        if purpose == "refresh":
-            self.refreshed_at, members = run.generation, run.population
-            count = min(1 + _REFRESHED * len(members), left - self.reserve(run) - run.tickets.out)
-            return Batch(members.points[members.order()[: int(count)]])
-        if self.race is None:
-            if reason is not Stop.MAXFEV:
-                left = min(left, self.reserve(run) or _USUAL_RACE, run.spare)
-            self.race = Race.among(run, _candidates(run), int(left))
-        race = self.race
-        if run.limits is not None and not race.draws and race.left > len(race.points):
-            self.purpose = "pin"
-            return Batch(race.points.copy())
-        return Batch(race.next_points(), probe=race.pinned)
+    def propose(self, run: Run, reason: Stop | None, room: float) -> Batch:
+        if not self.noisy:
+            return super().propose(run, reason, room)
+        self.refreshed_at, members = run.generation, run.population
+        count = int(min(1 + _REFRESHED * len(members), room))
+        return Batch(members.points[members.order()[:count]])
 
     def update(self, run: Run, evaluated: Population) -> None:
-        if self.purpose == "check":
+        if not self.noisy:
             super().update(run, evaluated)
-        elif self.purpose == "refresh":
-            members = run.population
-            for row, point in enumerate(evaluated.points):
-                members[(members.points == point).all(axis=1)] = evaluated[row]
-            run.best = members[members.best_row()]
-        elif self.race is not None and self.purpose == "pin":
-            self.race.pin(evaluated)
-        elif self.race is not None:
-            self.race.update(run, evaluated)
-
-    def conclude(self, run: Run, reason: Stop) -> Stop | None:
-        return reason if self._due(run, reason) is None else None
+            return
+        members = run.population
+        for row, point in enumerate(evaluated.points):
+            members[(members.points == point).all(axis=1)] = evaluated[row]
+        run.best = members[members.best_row()]
 
     def describe(self, run: Run, result: OptimizeResult) -> None:
-        error = None if self.race is None else self.race.error
+        error = self.race.error
         result.fun_se = np.float64(0.0 if not self.noisy else math.nan if error is None else error)
-        if not self.noisy:
-            return
+        if self.noisy:
+            self._describe_noise(result, error)
+        if self.fit is not None:
+            self.fit.describe(run, result)
+
+    def _describe_noise(self, result: OptimizeResult, error: float | None) -> None:
         result.minima.x, result.minima.fun = result.minima.x[:1], result.minima.fun[:1]
         result.success &= error is not None
         if result.message.endswith((".", "early")):
             how = "only a guess" if error is None else "an average of fresh evaluations"
             cause = "Noise was found" if self.found else "The objective is noisy"
             result.message = f"{result.message.rstrip('.')}. {cause}, and fun is {how}."
-
-    def _due(self, run: Run, reason: Stop | None) -> str | None:
-        """Return what to repeat points for now, if anything."""
-        if not self.noisy:
-            return "check" if self._needs_check(run, reason) else None
-        if not len(run.best.scores) or reason is Stop.UNBOUNDED:
-            return None
-        left = run.terms.maxfev - run.npoints
-        if reason is not None:
-            over = self.race is not None and self.race.error is not None
-            return "race" if not over and left >= 1 else None
-        lags = run.generation > self.refreshed_at and not len(run.minima) and self.refreshes
-        return "refresh" if lags and left - run.tickets.out > self.reserve(run) else None
 
 
 def _candidates(run: Run) -> np.ndarray:

@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import moocore
 import numpy as np
+from scipy.optimize import OptimizeResult
 
+from skde.engine._arguments import FRONT_SIZE
 from skde.engine._plain import stored
 from skde.engine._population import USABLE, Population, make_scores
+from skde.engine._run import Run, Selection
+from skde.engine.space._box import Box
 from skde.engine.stopping import Stop
 from skde.numerics import EPS, Floats, Mask, Scores
 from skde.numerics.fronts import MOST_EXACT, layered_ranks, scaled, thin, volume_gain
 
 from ._noise import NoiseCheck
-from ._scalar import Selection
-
-if TYPE_CHECKING:
-    from scipy.optimize import OptimizeResult
-
-    from skde.engine import Box, Run
 
 MOST_OBJECTIVES = 20
-FRONT_SIZE = 100
 _TOL = 1e-3  # the relative gain in hypervolume below which a front has stopped improving
 _KEPT = 1500  # points of the front
 _KEPT_OF_MANY = 100  # with many objectives few points are dominated, so thinning does the choosing
@@ -115,10 +111,6 @@ class ParetoSelection(NoiseCheck):
             or _is_one_point(run.box, front.join(earlier))
         )
         return Stop.CONVERGED if self.settled else None
-
-    def conclude(self, run: Run, reason: Stop) -> Stop | None:
-        unsettled = reason is Stop.CONVERGED and not self.settled
-        return super().conclude(run, Stop.MAXITER if unsettled else reason)
 
     def describe(self, run: Run, result: OptimizeResult) -> None:
         front = self._current()

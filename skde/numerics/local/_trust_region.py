@@ -26,6 +26,7 @@ _QP_ERROR = 1e-14  # of a solved step, in units of the scale
 _LONGEST_CORRECTION = 0.75  # of the step
 # How far inside an inequality to aim: in its errors, and as a share of what it was just broken by.
 _SAFETY, _OVERSHOOT = 1.5, 0.2
+_MOST_EFFECT = 1e3  # of a move by a variable's scale, in sizes of the model or of the residuals
 
 
 @dataclass(eq=False)
@@ -86,6 +87,8 @@ class TrustRegion:
     ) -> None:
         # Keep the old slope where a probe failed.
         np.copyto(slopes, here.slopes, where=~np.isfinite(slopes))
+        if problem.fits:
+            here.scale = _scale_in_fit(problem, here.point, here.outputs, slopes)
         self.model.learn(problem, here, slopes)
         here.slopes, self.broyden_steps = slopes, 0
 
@@ -148,7 +151,7 @@ class TrustRegion:
         step = point - here.point
         self.model.moved(step)
         if problem.fits:  # no Hessian is carried along, so the units can follow the point
-            here.scale = problem.scale_at(point)
+            here.scale = _scale_in_fit(problem, point, outputs, here.slopes)
         known = np.isfinite(outputs).all() and np.isfinite(here.outputs).all()
         if not (problem.fits and known and self.gain > _FAIR * self.predicted):
             return False
@@ -251,6 +254,17 @@ class TrustRegion:
             return None
         self.model.multipliers = solution[1]
         return solution[0] * here.scale
+
+
+def _scale_in_fit(problem: LocalProblem, point: Floats, outputs: Floats, slopes: Floats) -> Floats:
+    """Return the variables' scales, shortened where the residuals show a far smaller unit.
+
+    A slope against nanoseconds would otherwise leave the others no digits in the model.
+    """
+    norms = np.linalg.norm(slopes[:, problem.residuals], axis=1)
+    size = np.fmax(np.sqrt(outputs[0]), (norms * np.abs(point)).max())
+    longest = _MOST_EFFECT * size / norms
+    return np.fmin(problem.scale_at(point), np.where(longest > 0, longest, np.inf))
 
 
 def _linearize(

@@ -30,7 +30,7 @@ from ._journal import Journal
 STEP_VERSION = 1  # raise it when LocalJob or the journal's layout change
 _KIND = "run"
 _WORK_PER_SAVE = 10  # within a batch, saving takes at most about a tenth of the time
-_CORE = tuple(field.name for field in dataclasses.fields(Ledger) if field.name != "local")
+_CORE = tuple(field.name for field in dataclasses.fields(Ledger))
 
 
 class Checkpoint:
@@ -66,7 +66,7 @@ class Checkpoint:
             whole = restore_search(search, header["search"], arrays)
             # The journal's checksums keep it from serving other points, whatever was restored.
             if solver["private_version"] == STEP_VERSION:
-                ledger.local, entries = from_plain(solver["private"], arrays)
+                _, entries = from_plain(solver["private"], arrays)
                 evaluator.journal.restore(*entries)
         if not whole and search.stop is None:
             warn_of_core_only(self.path)
@@ -101,7 +101,7 @@ class Checkpoint:
             "solver": {
                 "core": to_plain({name: getattr(ledger, name) for name in _CORE}, arrays),
                 "private_version": STEP_VERSION,
-                "private": to_plain([ledger.local, journal.export()], arrays),
+                "private": to_plain([None, journal.export()], arrays),
             },
         }
         write_state(self.path, _KIND, header, arrays)

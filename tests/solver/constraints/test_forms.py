@@ -104,9 +104,9 @@ def test_minimize_passes_its_constraints_on():
     assert result.x == pytest.approx([2, 2, 2], abs=1e-5)
 
 
-def test_a_linear_function_draws_the_advice_to_say_so():
-    with pytest.warns(UserWarning, match=r"constraints\[1\] seems to be linear"):
-        solve(constraints=[SHELL, NonlinearConstraint(np.sum, -1, 1)])
+@pytest.mark.filterwarnings("error")
+def test_a_linear_function_is_kept_to_without_a_warning():
+    assert abs(solve(constraints=[SHELL, NonlinearConstraint(np.sum, -1, 1)]).x.sum()) <= 1
 
 
 @pytest.mark.parametrize(

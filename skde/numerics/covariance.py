@@ -16,12 +16,18 @@ gets a search for its step:
 The first round takes two points for each parameter, which settles most smooth models. Later rounds
 take four. A parameter counts as unidentified only if accurate derivatives show it; where they are
 too rough to tell, its error is unknown.
+
+Under equalities the parameters can move only in the null space Z of their normals, and the
+covariance is ``Z inv(Z'J'JZ) Z'``. The same points give the normals.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -40,6 +46,83 @@ _MOST_ROUNDS = 20
 _WANTED, _TOLERATED = 1e-3, 0.025
 # Relative errors below which a column is usable, can prove a linear dependence, and is exact.
 _USABLE, _PROOF, _EXACT = 0.2, 1e-8, 1e-13
+_REDUNDANT = 1e-7  # equalities whose normals are this nearly dependent count as one
+_BLOCK = 1 << 15  # residuals that are factored at once
+
+
+def measure_covariance(
+    residuals: Callable[[Floats], Floats],
+    x: Floats,
+    lower: Floats,
+    upper: Floats,
+    absolute_sigma: bool = False,
+    equalities: Callable[[Floats], Floats] | None = None,
+    most_points: float = math.inf,
+) -> tuple[Floats, int]:
+    """Return the covariance at `x` (see `mark_missing`) and the degrees of freedom.
+
+    Both functions take one point. `residuals` gives NaN where it fails, and `equalities` gives the
+    values that must stay constant. A parameter whose bounds are equal has no error. Rounds after
+    the first are taken only within `most_points`.
+    """
+    free, matrix = lower < upper, np.zeros((len(x), len(x)))
+    if not free.any():
+        return matrix, len(residuals(x))
+    jacobian = MeasuredJacobian.at(x[free], lower[free], upper[free])
+    while not jacobian.done:
+        probes = jacobian.points()
+        most_points -= len(probes)
+        if most_points < 0 and jacobian.rounds:
+            break
+        points = np.tile(x, (len(probes), 1))
+        points[:, free] = probes
+        levels = np.array([() if equalities is None else equalities(point) for point in points])
+        jacobian.add(probes, partial(_at_row, residuals, points), levels)
+    matrix[np.ix_(free, free)], freedom = jacobian.covariance(absolute_sigma)
+    return matrix, freedom
+
+
+@np.errstate(all="ignore")
+def covariances(
+    slopes: Floats,
+    residuals: Floats,
+    absolute_sigma: bool = False,
+    counts: Indices | None = None,
+    accuracy: float = 1e-7,
+) -> tuple[Floats, Indices]:
+    """Return the covariances and degrees of freedom of many fits, from known derivatives.
+
+    `slopes` has shape (..., N, M) and the relative `accuracy`, and `residuals` has shape (..., M).
+    Where a fit has gaps both are 0, and `counts` says how many residuals it has.
+    """
+    triangle = _triangle(slopes)
+    failed = ~np.isfinite(triangle).all(axis=(-2, -1))
+    triangle[failed] = 0.0
+    scales = _norm(triangle.swapaxes(-2, -1))
+    errors, scales = accuracy * (scales > 0), np.where(scales > 0, scales, 1.0)
+    inverse, unidentified, rank = _invert(triangle / scales[..., None, :], errors, math.inf)
+    freedom = np.maximum((residuals.shape[-1] if counts is None else counts) - rank, 0)
+    matrix = _unscaled(
+        inverse, scales, unidentified, None if absolute_sigma else residuals, freedom
+    )
+    matrix[failed] = math.nan
+    return matrix, freedom
+
+
+def remarks_on(
+    labels: Any, covariance: Floats, lacks_scatter: bool, cut_short: bool = False
+) -> list[str]:
+    """Return sentences that say why a covariance lacks numbers, if it does."""
+    if lacks_scatter:
+        return ["There are too few residuals to estimate errors from their scatter"]
+    remarks, labels = [], np.asarray(labels)
+    if names := ", ".join(labels[covariance.diagonal() == math.inf]):
+        remarks.append(f"The data do not identify {names}")
+    if names := ", ".join(labels[np.isnan(covariance.diagonal())]):
+        cause = "the function is rough, flat or undefined there, or this is no minimum"
+        cause = "too few evaluations were left" if cut_short else cause
+        remarks.append(f"No error could be measured for {names}: {cause}")
+    return remarks
 
 
 @dataclass(eq=False)
@@ -67,6 +150,10 @@ class MeasuredJacobian:
     trials: list[list[StepTrial]]
     slopes: Floats = field(default_factory=lambda: np.empty((0, 0)))  # the best derivatives so far
     residuals: Floats = field(default_factory=lambda: np.empty(0))
+    triangle: Floats = field(default_factory=lambda: np.empty((0, 0)))  # R of the Jacobian's QR
+    levels: Floats = field(default_factory=lambda: np.empty(0))  # the equalities' values
+    normals: Floats = field(default_factory=lambda: np.empty((0, 0)))  # and their derivatives
+    normal_errors: Floats = field(default_factory=lambda: np.empty(0))  # of each row, relative
     scatter: float = 0.0  # a typical residual; for exact data, well above the model's rounding
     rounds: int = 0
 
@@ -94,25 +181,32 @@ class MeasuredJacobian:
         return np.clip(points, self.lower, self.upper)
 
     @np.errstate(all="ignore")
-    def add(self, points: Floats, table: Floats) -> None:
-        """Take the residuals at the `points`, with NaN where an evaluation failed."""
-        if not self.rounds:
-            self.residuals, points, table = table[0].copy(), points[1:], table[1:]
-            self.slopes = np.zeros((len(self.centre), len(self.residuals)))
-            changes = np.array([_norm(row - self.residuals) for row in table[: len(self.centre)]])
-            signal = np.fmax.reduce(changes * np.abs(self.centre) / self.steps, initial=1e-280)
-            self.scatter = float(max(_norm(self.residuals) / table.shape[1] ** 0.5, 1e-12 * signal))
-        searching, count = [], len(self.columns)
+    def add(self, points: Floats, residuals_at: Callable[[int], Floats], levels: Floats) -> None:
+        """Take the results at the `points`, with NaN where an evaluation failed.
+
+        The residuals are fetched row by row, each once, so that millions need no table. `levels`
+        has a row of the equalities' values for each point.
+        """
+        first, count, searching = not self.rounds, len(self.columns), []
+        if first:
+            self._begin(residuals_at, levels[0])
         for place, column in enumerate(self.columns):
-            offsets = points[place::count, column] - self.centre[column]
-            if self._record(column, offsets, table[place::count] - self.residuals):
+            rows = np.arange(first + place, len(points), count)
+            rises = np.empty((len(rows), len(self.residuals)))
+            if first:
+                rises[0], self.slopes[column] = self.slopes[column], 0.0
+            for node in range(first, len(rows)):
+                rises[node] = self._rise(residuals_at(rows[node]))
+            offsets = points[rows, column] - self.centre[column]
+            if len(self.levels):
+                self._record_normal(column, offsets, levels[rows] - self.levels)
+            if self._record(column, offsets, rises):
                 searching.append(column)
         for column in searching:
             self._choose_step(column)
-        self.rounds += 1
-        scales, inverse = self._inverse(keep_dependent=True)[:2]
-        impact = self._impact(scales, inverse).max(axis=0, initial=0.0) * math.sqrt(len(scales))
-        good = (impact <= _WANTED) & self.slopes.any(axis=1)
+        self.rounds, self.triangle = self.rounds + 1, _triangle(self.slopes)
+        impact = self._inverse(proof=0.0)[-1].max(axis=0) * math.sqrt(len(self.centre))
+        good = (impact <= _WANTED) & self.triangle.any(axis=0)
         going = self.rounds < _MOST_ROUNDS and np.isfinite(self.residuals).all()
         self.columns = np.flatnonzero(~good & (self.steps > 0) & going)
 
@@ -122,19 +216,46 @@ class MeasuredJacobian:
 
         It is ``inv(J'J)``, times the variance of the residuals unless that is known to be 1.
         """
-        scales, inverse, unidentified, rank = self._inverse(keep_dependent=False)
-        impact = np.linalg.norm(self._impact(scales, inverse), axis=1)
+        scales, inverse, unidentified, rank, impacts = self._inverse(_PROOF)
+        impact, count = np.linalg.norm(impacts, axis=1), len(self.residuals)
         # Noise averages out over many residuals. A direction lost in it may affect any error.
-        tolerated = min(_TOLERATED * math.sqrt(len(self.residuals)), _USABLE)
+        tolerated = min(_TOLERATED * math.sqrt(count), _USABLE)
         unknown = ~(impact <= tolerated) | (impact.max() > _USABLE)
-        count, sizes = len(self.residuals), np.abs(self.slopes).sum(axis=0) + np.abs(self.residuals)
-        if count % 2 == 0 and sizes[count // 2 :].max() < 1e-14 * sizes[: count // 2].min():
-            count //= 2  # the imaginary parts of residuals that are complex only in type
-        freedom = max(count - rank, 0)
-        if not absolute_sigma:
-            scales = scales * math.sqrt(freedom) / _norm(self.residuals)
-            unidentified |= not freedom
-        return mark_missing(inverse / scales / scales[:, None], unidentified, unknown), freedom
+        if self._is_half_empty():
+            count //= 2
+        freedom, scatter = max(count - rank, 0), None if absolute_sigma else self.residuals
+        inverse = mark_missing(inverse, unknown, math.nan)
+        return _unscaled(inverse, scales, unidentified, scatter, freedom), freedom
+
+    def _begin(self, residuals_at: Callable[[int], Floats], levels: Floats) -> None:
+        """Take the centre, and the first step along each axis, which waits in `slopes`."""
+        count, self.residuals = len(self.centre), np.array(residuals_at(0), float)
+        self.levels, self.normals = levels, np.zeros((count, len(levels)))
+        self.normal_errors = np.full(count, math.inf)
+        self.slopes = np.empty((count, len(self.residuals)))
+        for column in range(count):
+            self.slopes[column] = self._rise(residuals_at(1 + column))
+        signals = _norm(self.slopes) * np.abs(self.centre) / self.steps
+        signal = np.fmax.reduce(signals, initial=1e-280)
+        self.scatter = float(
+            max(_norm(self.residuals) / len(self.residuals) ** 0.5, 1e-12 * signal)
+        )
+
+    def _rise(self, residuals: Floats) -> Floats | float:
+        return residuals - self.residuals if len(residuals) == len(self.residuals) else math.nan
+
+    def _is_half_empty(self) -> bool:
+        """Tell whether the second half are the imaginary parts of residuals that have none."""
+        (half, odd), sizes = divmod(len(self.residuals), 2), np.abs(self.residuals)
+        for slope in self.slopes:
+            sizes += np.abs(slope)
+        return not odd and bool(sizes[half:].max() < 1e-14 * sizes[:half].min())
+
+    def _record_normal(self, column: int, offsets: Floats, rises: Floats) -> None:
+        if np.isfinite(rises).all() and len({0.0, *offsets}) > len(offsets):
+            slope, trial = _differentiate(float(self.steps[column]), offsets, rises)
+            if trial.error < self.normal_errors[column]:
+                self.normals[column], self.normal_errors[column] = slope, trial.error
 
     def _record(self, column: int, offsets: Floats, rises: Floats) -> bool:
         """Keep what a round showed of a column; return False if its next round is decided."""
@@ -210,29 +331,81 @@ class MeasuredJacobian:
         longest = min(distance / _ONE_SIDED[-1], _WIDEST * max(abs(at), 1))
         return float(_SHORTEST_STEP * abs(at) or min(longest, 1) / _WIDEST), float(longest)
 
-    def _inverse(self, keep_dependent: bool) -> tuple[Floats, Floats, Mask, int]:
-        """Return the columns' norms, ``inv(J'J)`` for unit columns, the unidentified, the rank."""
-        count, scatter = len(self.centre), self.scatter
-        changes = [max((t.change for t in tried), default=math.inf) for tried in self.trials]
-        unused = (np.array(changes) < 1e-9 * scatter) & (self.steps == 0)
-        scales = np.where(unused | ~self.slopes.any(axis=1), 1.0, _norm(self.slopes))
-        unit = (self.slopes * (~unused / scales)[:, None]).T
-        triangle = linalg.qr(unit, overwrite_a=True, mode="raw", check_finite=False)[1]
-        _, singular, axes = linalg.svd(triangle)
-        singular = np.pad(singular, (0, count - len(singular)))
-        errors = np.where(unused, 0.0, np.fmin(self.errors / scales, 1.0))
-        noise = np.linalg.norm(axes * errors, axis=1) + count * EPS
-        dependent = (singular < 3 * noise) & (noise < _PROOF) & (not keep_dependent)
-        roots = axes[~dependent] / np.maximum(singular[~dependent, None], EPS)
-        # Errors in the derivatives turn a null vector by this much, towards other parameters.
-        rotation = noise[dependent].max(initial=0.0) * np.linalg.norm(roots, axis=0)
-        unidentified = np.linalg.norm(axes[dependent], axis=0) > np.minimum(100 * rotation, 1e-3)
-        return scales, roots.T @ roots, unidentified, len(roots)
+    def _inverse(self, proof: float) -> tuple[Floats, Floats, Mask, int, Floats]:
+        """Return the columns' norms, the results of `_invert`, and the impacts of the errors.
 
-    def _impact(self, scales: Floats, inverse: Floats) -> Floats:
-        """Return the share by which column j's error may move standard error i, at [i, j]."""
+        At [i, j] is the share by which the error of column j may move standard error i.
+        """
+        changes = [max((t.change for t in tried), default=math.inf) for tried in self.trials]
+        unused = (np.array(changes) < 1e-9 * self.scatter) & (self.steps == 0)
+        triangle = self.triangle * ~unused
+        norms = _norm(triangle.T)
+        scales, free = np.where(norms > 0, norms, 1.0), None
+        errors = np.where(unused, 0.0, np.fmin(self.errors / scales, 1.0))
+        if self.normals.any():
+            scales = _balanced(scales, norms > 0, self.normals)
+            normals, free = null_space(self.normals / scales[:, None])
+            errors += np.fmin(self.normal_errors, 1.0) * np.abs(normals).max(axis=1)
+        inverse, unidentified, rank = _invert(triangle / scales, errors, proof, free)
         effects = np.abs(inverse) / np.sqrt(inverse.diagonal())[:, None]
-        return np.where(effects > 0, effects * np.fmin(self.errors / scales, 1.0), 0.0)
+        return scales, inverse, unidentified, int(rank), np.where(effects > 0, effects * errors, 0)
+
+
+def _at_row(function: Callable[[Floats], Floats], points: Floats, row: int) -> Floats:
+    return function(points[row])
+
+
+def _triangle(slopes: Floats) -> Floats:
+    """Return R of the QR factors of each Jacobian, with no copy of the whole."""
+    triangle = np.zeros((*slopes.shape[:-1], slopes.shape[-2]))
+    for first in range(0, slopes.shape[-1], _BLOCK):
+        rows = np.concatenate([triangle.swapaxes(-2, -1), slopes[..., first : first + _BLOCK]], -1)
+        triangle = np.linalg.qr(rows.swapaxes(-2, -1), mode="r")
+    return triangle
+
+
+def _invert(
+    triangle: Floats, errors: Floats, proof: float, free: Floats | None = None
+) -> tuple[Floats, Mask, Any]:
+    """Return ``inv(J'J)`` for unit columns, the parameters that are unidentified, and the rank.
+
+    The columns have relative `errors`, which must be below `proof` to show a linear dependence.
+    The rows of `free` are the directions that the parameters may move in, if not all.
+    """
+    _, singular, axes = np.linalg.svd(triangle if free is None else triangle @ free.T)
+    axes = axes if free is None else axes @ free
+    noise = np.linalg.norm(axes * errors[..., None, :], axis=-1) + errors.shape[-1] * EPS
+    dependent = (singular < 3 * noise) & (noise < proof)
+    roots = axes * (~dependent / np.maximum(singular, EPS))[..., None]
+    # Errors in the derivatives turn a null vector by this much, towards other parameters.
+    turn = (noise * dependent).max(axis=-1, initial=0.0, keepdims=True)
+    involved = np.linalg.norm(axes * dependent[..., None], axis=-2)
+    unidentified = involved > np.minimum(100 * turn * np.linalg.norm(roots, axis=-2), 1e-3)
+    return roots.swapaxes(-2, -1) @ roots, unidentified, (~dependent).sum(axis=-1)
+
+
+def _unscaled(
+    inverse: Floats, scales: Floats, unidentified: Mask, residuals: Floats | None, freedom: Any
+) -> Floats:
+    """Return the covariance, for the scatter of the `residuals`, or else for a variance of 1."""
+    if residuals is not None:
+        scales = scales * np.expand_dims(np.sqrt(freedom) / _norm(residuals), -1)
+        unidentified = unidentified | np.expand_dims(freedom == 0, -1)
+    return mark_missing(inverse / scales[..., None] / scales[..., None, :], unidentified, math.inf)
+
+
+def _balanced(scales: Floats, known: Mask, normals: Floats) -> Floats:
+    """Scale the parameters that act only through the equalities as the others act there."""
+    sizes = np.abs(normals[known] / scales[known, None]).max(axis=0, initial=0.0)
+    own = np.abs(normals / np.where(sizes > 0, sizes, 1.0)).max(axis=1)
+    return np.where(known | (own == 0), scales, own)
+
+
+def null_space(normals: Floats) -> tuple[Floats, Floats]:
+    """Return the columns of `normals` at unit length, and orthonormal rows that keep to all."""
+    lengths = _norm(normals.T)
+    unit = normals / np.where(lengths > 0, lengths, 1.0)
+    return unit, linalg.null_space(unit.T, _REDUNDANT).T
 
 
 def first_steps(centre: Floats, lower: Floats, upper: Floats, share: float) -> Floats:
@@ -241,11 +414,9 @@ def first_steps(centre: Floats, lower: Floats, upper: Floats, share: float) -> F
     return np.maximum(share * sizes, _SHORTEST_STEP * np.abs(centre))
 
 
-def mark_missing(covariance: Floats, unidentified: Mask, unknown: Mask) -> Floats:
-    """Put inf in the rows and columns of unidentified parameters, and NaN in unmeasured ones'."""
-    for parameters, mark in ((unknown, math.nan), (unidentified, math.inf)):
-        covariance[parameters], covariance[:, parameters] = mark, mark
-    return covariance
+def mark_missing(covariance: Floats, parameters: Mask, mark: float) -> Floats:
+    """Fill rows and columns: with inf for unidentified parameters, and NaN for unmeasured ones."""
+    return np.where(parameters[..., None] | parameters[..., None, :], mark, covariance)
 
 
 def _differentiate(step: float, offsets: Floats, rises: Floats) -> tuple[Floats, StepTrial]:
@@ -281,5 +452,8 @@ def _refined_step(trials: list[StepTrial], best: StepTrial, low: float, high: fl
 
 def _norm(rows: Floats) -> Floats:
     """Return the Euclidean norm along the last axis, without overflow or underflow."""
+    squares = np.einsum("...i,...i->...", rows, rows)
+    if ((squares > 1e-250) & (squares < math.inf)).all():
+        return np.asarray(np.sqrt(squares))[()]
     scale = np.maximum(rows.max(axis=-1), -rows.min(axis=-1)) + 1e-300
     return np.asarray(scale * np.linalg.norm(rows / scale[..., None], axis=-1))[()]
