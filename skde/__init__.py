@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from skde._moved import forward_old_paths
 from skde.asktell._optimizer import Optimizer
 from skde.engine.space import Choice, Range
 from skde.fitting._curve_fit import curve_fit
 from skde.fitting._profile import profile_intervals
+from skde.persistence.migrations._pickles import forward_old_paths
 from skde.solver._api import differential_evolution
 from skde.solver._callables import dn_dade, ede, mde, minimize_method, mpdlsde, nmside
 from skde.solver._front import pareto_front

@@ -1,105 +1,121 @@
 """The file of an `Optimizer`: its arguments, its search and the points that are out."""
 
 import dataclasses
-from contextlib import suppress
+import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from skde.engine import Strategy
-from skde.engine._plain import from_plain, to_plain
+from skde.engine import Population, Strategy
+from skde.engine._plain import revive, to_plain
 from skde.engine._search import Search
 from skde.engine.space._declared import Declared
-from skde.persistence._files import prepare_to_write, reporting_damage
+from skde.persistence._files import locked, prepare_to_write, reporting_damage
+from skde.persistence._format import Content, read_state, write_state
 from skde.persistence._identity import (
     changed_settings,
     describe_strategy,
     describe_variables,
     differences,
 )
-from skde.persistence._snapshot import (
-    export_search,
-    read_state,
-    restore_search,
-    warn_of_core_only,
-    write_state,
-)
+from skde.persistence._snapshot import export_search, restore_search, warn_of_core_only
 from skde.strategies._registry import REGISTRY, resolve
 
-_KIND = "optimizer"
+KIND = "optimizer"
 
 
-def save_optimizer(path: Path, search: Search, face: dict[str, Any]) -> None:
-    """Write the file; `face` has the arguments, the tickets last asked and the outputs' widths."""
-    arrays: list[np.ndarray] = []
-    strategy, settings = search.strategy, None
-    if type(strategy) is type(REGISTRY.get(strategy.name)):
-        with suppress(TypeError):  # a setting that is not plain data has to be passed to load
-            settings = to_plain(changed_settings(strategy), arrays)
-    try:
-        to_plain(face["arguments"]["bounds"], [])
-    except TypeError:  # and so do options that are not plain data
-        face = face | {"arguments": face["arguments"] | {"bounds": None}}
-    header = {
-        **{name: to_plain(value, arrays) for name, value in face.items()},
+def receipt(results: Population) -> int:
+    """Return a checksum. Those of all its results show whether one optimizer has another's."""
+    tables = results.points, results.scores, *results.outputs.values()
+    return zlib.crc32(b"".join(table.tobytes() for table in tables))
+
+
+def export_optimizer(search: Search, arguments: dict[str, Any]) -> Content:
+    """Return the search, and how to rebuild it. What is not plain data must be passed to `load`."""
+    strategy = search.strategy
+    built_in = type(strategy) is type(REGISTRY.get(strategy.name))
+    return {
+        "arguments": arguments | {"bounds": _if_plain(arguments["bounds"])},
         "strategy": describe_strategy(strategy),
-        "settings": settings,
+        "settings": _if_plain(changed_settings(strategy)) if built_in else None,
         "variables": describe_variables(search.run.box.declared),
-        "search": export_search(search, arrays),
+        "search": export_search(search),
     }
-    prepare_to_write(path)
-    write_state(path, _KIND, header, arrays)
+
+
+def _if_plain(value: Any) -> Any:
+    try:
+        to_plain(value, [])
+    except TypeError:
+        return None
+    return value
+
+
+def save_optimizer(path: Path, content: Content) -> None:
+    """Write the file, unless that would lose what it holds."""
+    with locked(path):
+        prepare_to_write(path)
+        if path.exists() and path.stat().st_size:
+            stored = read_state(path, KIND)
+            with reporting_damage(path):
+                held = np.isin(stored["receipts"], content["receipts"]).all()
+            if not held:
+                raise ValueError(
+                    f"{path} holds results that this optimizer lacks, so it was left untouched. "
+                    "Save to another path, or delete the file if they are not needed."
+                )
+        write_state(path, KIND, content)
 
 
 class SavedOptimizer:
-    """The content of a file from `save_optimizer`."""
+    """The content of a checkpoint. Errors name its `source`."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._header, self._arrays = header, arrays = read_state(path, _KIND)
-        with reporting_damage(path):
-            self.arguments: dict[str, Any] = from_plain(header["arguments"], arrays)
-            self.asked: list[int] = header["asked"]
-            self.widths: dict[str, int] = from_plain(header["widths"], arrays)
-            self._settings = from_plain(header["settings"], arrays)
-            self._name = header["strategy"]["strategy"]
+    def __init__(self, content: Content, source: Path | str) -> None:
+        self._content, self._source = content, source
+        with reporting_damage(source):
+            self.arguments: dict[str, Any] = revive(content["arguments"])
+            self.asked: list[int] = content["asked"]
+            self.widths: dict[str, int] = content["widths"]
+            self.receipts: np.ndarray = content["receipts"]
+            self._settings = revive(content["settings"])
+            self._name = content["strategy"]["strategy"]
 
     def bounds(self, given: Any) -> Any:
         """Return the bounds that the file holds, or check those that are given."""
         stored = self.arguments["bounds"]
         if given is None and stored is None:
             raise ValueError(
-                f"{self._path} cannot hold the options of a Choice, which are not plain data; pass "
-                "the variables as Optimizer.load(path, bounds=...)"
+                f"{self._source} cannot hold the options of a Choice, which are not plain data; "
+                "pass the variables as Optimizer.load(path, bounds=...)"
             )
         if given is None:
             return stored
-        sides = [self._header.get("variables", {}), describe_variables(now := Declared(given))]
+        sides = [self._content.get("variables", {}), describe_variables(now := Declared(given))]
         if stored is not None:
             for side, declared in zip(sides, (Declared(stored), now)):
                 side["bounds"] = declared.bounds.tolist()
         if found := differences(*sides):
-            raise ValueError(f"{self._path} is for other variables: {'; '.join(found)}")
+            raise ValueError(f"{self._source} is for other variables: {'; '.join(found)}")
         return given
 
     def strategy(self, given: Any) -> Strategy:
         """Return the built-in strategy that the file names, or check the one that is given."""
         if given is not None:
             strategy = resolve(given)
-            if found := differences(self._header["strategy"], describe_strategy(strategy)):
-                raise ValueError(f"{self._path} is for another strategy: {'; '.join(found)}")
+            if found := differences(self._content["strategy"], describe_strategy(strategy)):
+                raise ValueError(f"{self._source} is for another strategy: {'; '.join(found)}")
             return strategy
         if self._settings is None or self._name not in REGISTRY:
             raise ValueError(
-                f"{self._path} was saved with {self._name!r}, a strategy that skde cannot rebuild; "
-                "pass it as Optimizer.load(path, strategy)"
+                f"{self._source} was saved with {self._name!r}, a strategy that skde cannot "
+                "rebuild; pass it as Optimizer.load(path, strategy)"
             )
         return dataclasses.replace(REGISTRY[self._name], **self._settings)
 
     def restore(self, search: Search) -> None:
         """Fill a new search."""
-        with reporting_damage(self._path):
-            whole = restore_search(search, self._header["search"], self._arrays)
+        with reporting_damage(self._source):
+            whole = restore_search(search, self._content["search"])
         if not whole:
-            warn_of_core_only(self._path)
+            warn_of_core_only(self._source)

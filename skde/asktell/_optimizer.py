@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+from array import array
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -13,21 +13,37 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from skde.engine import Box, Strategy
+from skde.engine._arguments import FRONT_SIZE, MOST_AT_ONCE, Arguments, read_terms
 from skde.engine._batch import Request
-from skde.engine._checks import flag_or_none, whole_number
+from skde.engine._checks import whole_number
 from skde.engine._result import make_result
 from skde.engine._search import Search
-from skde.engine._terms import MOST_AT_ONCE, numeric_arguments, read_terms
 from skde.engine.selection._choice import read_selection
-from skde.engine.selection._pareto import FRONT_SIZE, MOST_OBJECTIVES
+from skde.engine.selection._pareto import MOST_OBJECTIVES
 from skde.engine.space._names import Rows
 from skde.engine.space._sampling import private_generator
 from skde.numerics import Floats, Indices
 from skde.persistence._files import read_path
+from skde.persistence._format import Content, pack, read_state, unpack
+from skde.persistence.migrations._pickles import pickled_optimizer
 from skde.strategies._registry import resolve
 
-from ._file import SavedOptimizer, save_optimizer
+from ._file import KIND, SavedOptimizer, export_optimizer, receipt, save_optimizer
 from ._results import Reader, check_alignment, read_evaluated, read_values
+
+# The arguments that a file keeps as they were given.
+_NUMBERS = (
+    "maxfev",
+    "maxiter",
+    "target",
+    "patience",
+    "tol",
+    "atol",
+    "population_size",
+    "batch_size",
+)
+_FLAGS = ("noisy", "residuals", "absolute_sigma", "likelihood", "record")
+_OWN_STATE = ("_search", "_arguments", "_receipts", "_asked", "_reader")
 
 
 class Optimizer:
@@ -101,32 +117,42 @@ class Optimizer:
         absolute_sigma: bool = False,
         likelihood: bool = False,
     ) -> None:
-        call = SimpleNamespace(**locals())
         box, settings = Box(bounds, integrality, log_scale, x0), resolve(strategy)
         starts = {
             "init": init if isinstance(init, str) else box.form.read_points("init", init),
             "x0": None if x0 is None else box.form.read_point("x0", x0),
         }
-        given, residuals = numeric_arguments(call), bool(flag_or_none("residuals", residuals))
-        terms = read_terms(
-            box, settings, residuals=residuals, record=record, **_marked(starts), **given
-        )
-        objectives = _read_objectives(call)
         if noisy is None and not settings.concurrent:  # the caller may count on whole generations
-            call.noisy = False
-        selection = read_selection(call, box, settings, several=objectives is not None)
+            noisy = False
+        given = Arguments(
+            **_marked(starts),
+            maxfev=maxfev,
+            maxiter=maxiter,
+            target=target,
+            patience=patience,
+            tol=tol,
+            atol=atol,
+            population_size=population_size,
+            batch_size=batch_size,
+            noisy=noisy,
+            residuals=residuals,
+            absolute_sigma=absolute_sigma,
+            likelihood=likelihood,
+            front_size=front_size,
+            record=record,
+        )
+        terms, objectives = read_terms(box, settings, given), _read_objectives(objectives, given)
+        selection = read_selection(given, box, settings, several=objectives is not None)
         self._search = Search(box, settings, terms, private_generator(rng), selection)
-        self._arguments = {name: None if v is None else float(v) for name, v in given.items()} | {
+        self._arguments = {
+            **{name: _plain(getattr(given, name), float) for name in _NUMBERS},
+            **{name: _plain(getattr(given, name), bool) for name in _FLAGS},
             **box.declared.as_given(),
             **starts,
-            "record": terms.record,
-            "residuals": residuals,
-            "absolute_sigma": bool(absolute_sigma),
-            "likelihood": bool(likelihood),
-            "noisy": selection.declared,
             "objectives": objectives,
             "front_size": int(front_size),
         }
+        self._receipts = array("I")  # a checksum of each `tell` and `offer`
         self._asked: Sequence[int] = ()  # the tickets of the last `ask`
         self._reader = Reader(self._search, objectives)
         if evaluated is not None:
@@ -250,6 +276,7 @@ class Optimizer:
         results = self._reader.read(run.tickets.points(numbers), values, violations, single)
         if self._search.record is not None:
             self._search.record.add(results.evaluated)
+        self._receipts.append(receipt(results.evaluated))
         self._search.tell(numbers, *results)
         self._asked = () if tickets is None else sorted({*self._asked} - {*numbers})
 
@@ -272,7 +299,9 @@ class Optimizer:
 
     def _offer(self, points: Floats, values: Any, violations: Any) -> None:
         if len(points):
-            self._search.offer(self._reader.read(points, values, violations).evaluated)
+            evaluated = self._reader.read(points, values, violations).evaluated
+            self._receipts.append(receipt(evaluated))
+            self._search.offer(evaluated)
         else:
             read_values("values", values, 0, None)
 
@@ -283,10 +312,13 @@ class Optimizer:
         ----------
         path : path
             The file, which is replaced in one step. It holds arrays and JSON, and no pickle.
+
+        Raises
+        ------
+        ValueError
+            If the file holds results that this optimizer lacks, or is no file of an `Optimizer`.
         """
-        asked, widths = list(self._asked), self._reader.widths
-        face = {"arguments": self._arguments, "asked": asked, "widths": widths}
-        save_optimizer(read_path("path", path), self._search, face)
+        save_optimizer(read_path("path", path), self._export())
 
     @classmethod
     def load(
@@ -323,19 +355,57 @@ class Optimizer:
         ValueError
             If the file is damaged, of a newer format, or for another strategy or other bounds.
         """
-        saved = SavedOptimizer(read_path("path", path))
+        file, optimizer = read_path("path", path), cls.__new__(cls)
         limits = {"maxfev": maxfev, "maxiter": maxiter, "patience": patience}
-        arguments = saved.arguments | {"bounds": saved.bounds(bounds)}
-        arguments |= _marked({name: arguments[name] for name in ("init", "x0")})
-        arguments |= {name: limit for name, limit in limits.items() if limit is not None}
-        optimizer = cls(strategy=saved.strategy(strategy), **arguments)
-        saved.restore(optimizer._search)
-        optimizer._asked = saved.asked
-        optimizer._reader.learn(saved.widths)
+        limits = {name: limit for name, limit in limits.items() if limit is not None}
+        saved = SavedOptimizer(read_state(file, KIND), file)
+        optimizer._restore(saved, saved.strategy(strategy), bounds, limits)
         run = optimizer._search.run
         if run.tickets.out and run.npoints + run.tickets.out > run.terms.maxfev:
             raise ValueError(f"maxfev={maxfev} leaves no room for the points already asked for")
         return optimizer
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the content of a checkpoint, and beside it what a checkpoint cannot hold."""
+        content = self._export()
+        return {
+            "checkpoint": pack(KIND, content),
+            "strategy": self._search.strategy if content["settings"] is None else None,
+            "bounds": self._arguments["bounds"] if content["arguments"]["bounds"] is None else None,
+            "attributes": {
+                key: value for key, value in vars(self).items() if key not in _OWN_STATE
+            },
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        source = "This pickled Optimizer"
+        if "checkpoint" in state:
+            saved = SavedOptimizer(unpack(state["checkpoint"], KIND, source), source)
+            strategy = saved.strategy(state["strategy"])
+        else:
+            content, strategy = pickled_optimizer(state)
+            saved = SavedOptimizer(content, source)
+        self._restore(saved, strategy, state.get("bounds"), {})
+        vars(self).update(state.get("attributes", {}))
+
+    def _export(self) -> Content:
+        face = {"asked": list(self._asked), "widths": self._reader.widths}
+        face["receipts"] = np.array(self._receipts, np.uint32)
+        return face | export_optimizer(self._search, self._arguments)
+
+    def _restore(
+        self,
+        saved: SavedOptimizer,
+        strategy: Strategy,
+        bounds: Any,
+        limits: dict[str, Any],
+    ) -> None:
+        arguments = saved.arguments | {"bounds": saved.bounds(bounds)} | limits
+        arguments |= _marked({name: arguments[name] for name in ("init", "x0")})
+        Optimizer.__init__(self, strategy=strategy, **arguments)
+        saved.restore(self._search)
+        self._asked, self._receipts = saved.asked, array("I", saved.receipts.tolist())
+        self._reader.learn(saved.widths)
 
     def _shown(self, request: Request) -> tuple[Indices, Any]:
         box = self._search.run.box
@@ -347,11 +417,14 @@ def _marked(starts: dict[str, Any]) -> dict[str, Any]:
     return {name: Rows(v) if isinstance(v, np.ndarray) else v for name, v in starts.items()}
 
 
-def _read_objectives(call: SimpleNamespace) -> int | None:
+def _plain(value: Any, kind: type) -> Any:
+    return None if value is None else kind(value)
+
+
+def _read_objectives(objectives: int | None, given: Arguments) -> int | None:
     """Return the number of objectives, if there are several."""
-    given = 1 if call.objectives is None else call.objectives
-    if (count := whole_number("objectives", given, 1, MOST_OBJECTIVES)) == 1:
+    if objectives is None or whole_number("objectives", objectives, 1, MOST_OBJECTIVES) == 1:
         return None
-    if call.residuals or call.noisy or call.target is not None or call.atol is not None:
+    if given.residuals or given.noisy or given.target is not None or given.atol is not None:
         raise ValueError("residuals, noisy, target and atol are for one objective, not for several")
-    return count
+    return int(objectives)

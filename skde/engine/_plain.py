@@ -4,13 +4,22 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, TypeVar, overload
+from typing import Any, NamedTuple, TypeVar, overload
 
 import numpy as np
 
 _Class = TypeVar("_Class", bound=type)
 _STORED: dict[str, type] = {"SimpleNamespace": SimpleNamespace}
 _NAMES: dict[str, str] = {"types.SimpleNamespace": "SimpleNamespace"}  # by the class's path
+# A JSON object with exactly these keys stands for something else than a dict.
+_TAGS = [{"numpy", "value"}, {"complex"}, {"array"}, {"tuple"}, {"dict"}, {"class", "fields"}]
+
+
+class Instance(NamedTuple):
+    """An object of a stored class, as a file has it. The class need not exist any more."""
+
+    name: str
+    fields: dict[str, Any]
 
 
 @overload
@@ -63,7 +72,8 @@ def to_plain(value: Any, arrays: list[np.ndarray]) -> Any:
     if type(value) is tuple:
         return {"tuple": to_plain(list(value), arrays)}
     if type(value) is dict and all(isinstance(key, str) for key in value):
-        return {"dict": {key: to_plain(item, arrays) for key, item in value.items()}}
+        items = {key: to_plain(item, arrays) for key, item in value.items()}
+        return {"dict": items} if value.keys() in _TAGS else items
     kind = type(value)
     if _path(kind) not in _NAMES:
         raise TypeError(
@@ -73,11 +83,13 @@ def to_plain(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def from_plain(data: Any, arrays: list[np.ndarray]) -> Any:
-    """Invert `to_plain`. The result holds the arrays themselves, not copies."""
+    """Invert `to_plain`. The result holds the arrays themselves, and `Instance`s to `revive`."""
     if isinstance(data, list):
         return [from_plain(item, arrays) for item in data]
     if not isinstance(data, dict):
         return data
+    if data.keys() not in _TAGS:
+        return {key: from_plain(item, arrays) for key, item in data.items()}
     if "numpy" in data:
         return np.dtype(data["numpy"]).type(from_plain(data["value"], arrays))
     if "complex" in data:
@@ -88,7 +100,23 @@ def from_plain(data: Any, arrays: list[np.ndarray]) -> Any:
         return tuple(from_plain(data["tuple"], arrays))
     if "dict" in data:
         return {key: from_plain(item, arrays) for key, item in data["dict"].items()}
-    return _build(_STORED[data["class"]], from_plain(data["fields"], arrays))
+    return Instance(data["class"], from_plain(data["fields"], arrays))
+
+
+def revive(value: Any) -> Any:
+    """Return `value` with an object in the place of each `Instance`."""
+    return replace_instances(value, lambda name, fields: _build(_STORED[name], fields))
+
+
+def replace_instances(value: Any, make: Callable[[str, dict[str, Any]], Any]) -> Any:
+    """Return `value` with ``make(name, fields)`` for each `Instance`, the innermost first."""
+    if isinstance(value, Instance):
+        return make(value.name, replace_instances(value.fields, make))
+    if type(value) is dict:
+        return {key: replace_instances(item, make) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(replace_instances(item, make) for item in value)
+    return value
 
 
 def _path(cls: type) -> str:

@@ -117,7 +117,7 @@ def check_version(source: Path | str, version: int, newest: int) -> None:
 
 
 @contextmanager
-def reporting_damage(path: Path) -> Iterator[None]:
+def reporting_damage(path: Path | str) -> Iterator[None]:
     """Report a failure to make sense of a file's content as damage to the file."""
     try:
         yield

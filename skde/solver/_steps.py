@@ -118,8 +118,10 @@ class Steps:
         if earlier is not None and earlier.digest != ledger.offered:
             with evaluator.journal.suspended():
                 evaluated = earlier.score(evaluator)
+            check = earlier.check_stored(evaluator, self._run, evaluated)
             self.shield.up = True
             self._share_limits()
+            ledger.nfev += check.charge(self._search)
             self._search.offer(evaluated)
             ledger.offered = earlier.digest
             self.shield.lower()

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from support.longruns import (
 )
 from support.solver import bowl
 
-from skde import Optimizer
+from skde import Choice, Optimizer
 from skde.engine import Batch, Strategy, stored
 from skde.strategies import NMSIDE, Classic
 
@@ -165,3 +166,69 @@ def test_points_that_were_out_still_count_when_only_the_core_can_be_read(path):
     assert optimizer.result.npoints == 20
     assert optimizer.result.fun <= bowl(points.T).min()
     assert finish(optimizer, bowl).fun < 1e-8
+
+
+def told(optimizer, offset=0.0):
+    optimizer.tell(bowl(optimizer.ask(4).T) + offset)
+    return optimizer
+
+
+def assert_kept(optimizer, path, reason):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=reason):
+        optimizer.save(path)
+    assert path.read_bytes() == before
+
+
+def test_two_copies_do_not_overwrite_each_others_results(path):
+    told(Optimizer(BOX, rng=0)).save(path)
+    first, second, idle = (Optimizer.load(path) for _ in range(3))
+    told(first).save(path)
+    for other in (told(second, offset=1.0), idle, Optimizer(BOX, rng=0)):
+        assert_kept(other, path, "holds results that this optimizer lacks")
+    told(first).save(path)
+
+
+def test_offered_results_are_kept_too(path):
+    Optimizer(BOX, evaluated=([[1, 1, 1]], [0.0])).save(path)
+    assert_kept(Optimizer(BOX), path, "holds results")
+
+
+def test_a_file_whose_results_it_holds_is_replaced(path, tmp_path):
+    path.touch()
+    Optimizer([(0, 1)]).save(path)
+    optimizer = told(Optimizer(BOX, rng=0))
+    for file in (path, tmp_path / "other", path):
+        told(optimizer).save(file)
+    again = Optimizer(BOX, rng=0)  # the same script, run once more
+    for _ in range(5):
+        told(again)
+    again.save(path)
+    assert Optimizer.load(path).result.npoints == again.result.npoints
+
+
+def test_no_other_file_is_overwritten(path):
+    path.write_text("my notes")
+    assert_kept(Optimizer(BOX), path, "not an skde checkpoint")
+    path.unlink()
+    solve(checkpoint=path)
+    assert_kept(Optimizer(BOX), path, "another kind of checkpoint")
+
+
+@pytest.mark.parametrize("strategy", ["auto", "ede", Jitter()])
+def test_a_pickled_optimizer_goes_on_exactly(strategy):
+    first, second = (Optimizer(BOX, strategy, maxfev=90, population_size=12, rng=0) for _ in "12")
+    first.note = "plate 7"
+    while not first.done:
+        points = first.ask(9)
+        first = pickle.loads(pickle.dumps(first))
+        first.tell(bumpy(points.T))
+    assert_same(first.result, finish(second))
+    assert first.note == "plate 7"
+
+
+def test_a_pickle_names_no_class_of_the_engine_and_keeps_any_options():
+    assert b"skde.engine" not in pickle.dumps(told(Optimizer(BOX)))
+    optimizer = Optimizer({"loss": Choice([abs, round]), "x": (0, 1)}, rng=0)
+    points = optimizer.ask()
+    assert pickle.loads(pickle.dumps(optimizer)).ask() == points

@@ -7,10 +7,9 @@ import pytest
 
 from skde import strategies
 from skde.engine import stored
-from skde.engine._plain import _STORED, from_plain, to_plain
-from skde.persistence import _migrations
-from skde.persistence._identity import differences, released_repr, strategy_identity
-from skde.persistence._migrations import migrate
+from skde.engine._plain import _STORED, from_plain, revive, to_plain
+from skde.persistence._identity import differences, strategy_identity
+from skde.persistence.migrations._identities import released_repr
 
 
 def test_a_named_class_can_be_renamed():
@@ -20,7 +19,7 @@ def test_a_named_class_can_be_renamed():
         stored(name="test.step")(dataclasses.make_dataclass("Stride", ["length"]))
     del _STORED["test.step"]  # as in another process
     new = stored(name="test.step")(dataclasses.make_dataclass("Stride", ["length"]))
-    assert from_plain(json.loads(text), []) == new(2.0)
+    assert revive(from_plain(json.loads(text), [])) == new(2.0)
 
 
 def later_jade():
@@ -59,10 +58,3 @@ def test_identities_never_change():
 def test_a_fact_that_one_side_lacks_is_a_difference():
     assert differences({}, {"residuals": True}) == ["residuals was the default and is now True"]
     assert differences({"noisy": True}, {}) == ["noisy was True and is now the default"]
-
-
-@pytest.mark.parametrize(("version", "taken"), [(1, [1, 2]), (2, [2]), (3, [])])
-def test_a_file_takes_the_migrations_from_its_version_on(version, taken, monkeypatch):
-    steps = [lambda header, arrays, step=step: (header, [*arrays, step]) for step in (1, 2)]
-    monkeypatch.setattr(_migrations, "_STEPS", steps)
-    assert migrate({"version": version}, [])[1] == taken

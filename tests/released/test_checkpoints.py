@@ -12,9 +12,7 @@ from released import calls
 
 import skde
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(carries on|too old to tell|has changed):UserWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*carries on:UserWarning")
 
 NOISE_CHECKS = 6  # an exact run may repeat a few points on purpose
 # A scan of an integer from an exact minimum meets past points, which no file lists.

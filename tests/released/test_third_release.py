@@ -18,7 +18,7 @@ import skde
 from skde.benchmark import compare
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(carries on|although):UserWarning",
+    "ignore:.*carries on:UserWarning",
     "ignore::sklearn.exceptions.InconsistentVersionWarning",
 )
 

@@ -114,8 +114,9 @@ def edit_header(path, change):
 
 
 def age_private_state(header):
-    header["search"]["private_version"] = [0, 0]
-    header["search"]["private"] = {"class": "Forgotten", "fields": {}}
+    forgotten = {"class": "Forgotten", "fields": {}}
+    header["search"]["strategy"] |= {"version": [0, 0], "state": forgotten}
+    header["search"]["selection"]["state"] = forgotten
 
 
 def wait_until(condition, seconds=60):

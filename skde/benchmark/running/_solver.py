@@ -18,7 +18,8 @@ from skde.benchmark.problems._catalog import Task, TuningTask, plain_name
 from skde.benchmark.problems._problem import FIT, FRONT, VALUE, Function, Problem
 from skde.engine._checks import whole_number
 from skde.persistence._digest import summary, without_addresses
-from skde.persistence._identity import released_repr, strategy_identity
+from skde.persistence._identity import strategy_identity
+from skde.persistence.migrations._identities import released_repr
 from skde.strategies import Classic
 from skde.strategies._registry import resolve
 

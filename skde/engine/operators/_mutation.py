@@ -219,7 +219,7 @@ def _steps(
     return step
 
 
-@stored(name="Archive")
+@stored
 @dataclass(slots=True, eq=False)
 class DonorArchive:
     """Parents that lost their place, kept as donors for `current_to_pbest`.

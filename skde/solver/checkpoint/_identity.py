@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import json
 import numbers
 from pathlib import Path
 from typing import Any
@@ -10,27 +10,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skde.engine._checks import warn
 from skde.engine._search import Search
 from skde.parallel._task import Task
 from skde.persistence._digest import digest
-from skde.persistence._identity import (
-    Facts,
-    WatchedData,
-    describe_strategy,
-    differences,
-    refuse_if_different,
-)
+from skde.persistence._identity import Facts, describe_strategy, differences, refuse_if_different
 from skde.solver.constraints._constraints import Constraint, Constraints
 from skde.strategies.baselines._classic import Classic, Custom
 
 # The first follows from workers and vectorized, the second from how the seed was spelled.
 _FREE_SETTINGS = ("updating", "legacy_rng")
-_SEED, _DATA = "the seed", "watched data"
+_SEED = "the seed"
 
 
 class Identity:
-    """The facts that must match for a run to resume, and the names and data that only should.
+    """The facts that must match for a run to resume.
 
     `seed` is whatever the caller gave. `sized` says that the caller chose the population's size.
     `options` are further facts; pass only those that are not at their defaults.
@@ -43,51 +36,36 @@ class Identity:
         constraints: Constraints,
         seed: Any,
         sized: bool,
-        options: Facts | None = None,
+        options: Facts,
     ) -> None:
         self._arguments = {f"args[{index}]": arg for index, arg in enumerate(task.args)}
-        functions = {"func": task.func}
-        self._facts = _describe_search(search, sized) | {"the number of args": len(task.args)}
+        self.facts = _describe_search(search, sized) | {"the number of args": len(task.args)}
         if isinstance(seed, numbers.Integral):
-            self._facts[_SEED] = int(seed)
-        if isinstance(search.strategy, Custom):
-            functions["strategy"] = search.strategy.function
-        self._facts["constraints"] = [_describe_constraint(item) for item in constraints.items]
+            self.facts[_SEED] = int(seed)
+        self.facts["constraints"] = [_describe_constraint(item) for item in constraints.items]
         if constraints.has_equality:
-            self._facts["eq_tol"] = constraints.eq_tol
+            self.facts["eq_tol"] = constraints.eq_tol
         for index, item in enumerate(constraints.items):
             if item.function is not None:
-                functions[f"constraints[{index}]"] = item.function
                 self._arguments[f"constraints[{index}]['args']"] = item.args
-        self._facts |= {name: digest(data) for name, data in self._arguments.items()}
-        self._facts |= options or {}
-        self._names = {label: _name(function) for label, function in functions.items()}
-        self._watched = WatchedData(functions | self._arguments)
+        self.facts |= {name: digest(data) for name, data in self._arguments.items()}
+        self.facts = json.loads(json.dumps(self.facts | options))
 
-    def export(self) -> dict[str, Any]:
-        return {"facts": self._facts | {_DATA: self._watched.digests}, "names": self._names}
-
-    def check(self, path: Path, stored: dict[str, Any]) -> None:
-        """Raise if the file at `path`, which holds `stored`, is for another problem."""
-        facts = dict(stored["facts"])
-        data = facts.pop(_DATA, None)
-        # Any seed goes with none, and an argument that the run alters is left to `WatchedData`.
-        refuse_if_different(path, differences(facts, self._facts, [_SEED, *self._arguments]))
-        for name in self._arguments.keys() - facts.keys():
-            del self._arguments[name], self._facts[name]
-        if _SEED in facts:
-            self._facts[_SEED] = facts[_SEED]
-        if renamed := differences(stored["names"], self._names):
-            warn(f"resuming from {path}, although {'; '.join(renamed)}")
-        else:
-            self._watched.check(path, data, known=self._arguments)
+    def check(self, path: Path, stored: Facts) -> None:
+        """Raise if the file at `path`, which holds the `stored` facts, is for another problem."""
+        # Any seed goes with none, noise may be declared late, and a run may alter its arguments.
+        optional = [_SEED, "noisy", *self._arguments]
+        refuse_if_different(path, differences(stored, self.facts, optional))
+        for name in self._arguments.keys() - stored.keys():
+            del self._arguments[name], self.facts[name]
+        if _SEED in stored:
+            self.facts[_SEED] = stored[_SEED]
 
     def forget_scratch_data(self) -> None:
         """Drop from the facts any data that the run itself changes, such as a cache or a log."""
-        self._watched.note_changes()
         for name, data in list(self._arguments.items()):
-            if digest(data) != self._facts[name]:
-                del self._arguments[name], self._facts[name]
+            if digest(data) != self.facts[name]:
+                del self._arguments[name], self.facts[name]
 
 
 def _describe_search(search: Search, sized: bool) -> Facts:
@@ -113,9 +91,3 @@ def _describe_constraint(item: Constraint) -> dict[str, Any]:
     )
     matrix = None if item.matrix is None else digest(sparse.csr_array(item.matrix))
     return {"lb": lower, "ub": upper, "A": matrix}
-
-
-def _name(function: Any) -> str:
-    while isinstance(function, functools.partial):
-        function = function.func
-    return str(getattr(function, "__name__", type(function).__name__))

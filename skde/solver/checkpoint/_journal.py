@@ -15,7 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from skde.engine import Population
 from skde.numerics import Floats
+
+from ._witnesses import Witnesses
 
 _MISSING, _SCALAR = -1, -2  # in place of a result's length
 
@@ -48,10 +51,17 @@ class Entry:
 
 
 class Journal:
-    """The requests of a step, in turn. Unless `active`, it keeps none."""
+    """The requests of a step, in turn. Unless `active`, it keeps none.
+
+    Attributes
+    ----------
+    opening : (ndarray, Entry) or None
+        The points and the entry of the first request for constraints in this call.
+    """
 
     def __init__(self, active: bool) -> None:
-        self.active = active
+        self.active, self.witnesses = active, Witnesses()
+        self.opening: tuple[Floats, Entry] | None = None
         self._entries: list[Entry] = []
         self._cursor = 0
 
@@ -59,13 +69,26 @@ class Journal:
         """Return the entry to fill for the next request. On a replay it is filled already."""
         if not self.active:
             return Entry(0, [None] * len(points))
-        checksum = zlib.crc32(method.encode() + points.tobytes())
-        if self._cursor < len(self._entries) and self._entries[self._cursor].checksum != checksum:
-            del self._entries[self._cursor :]  # other limits or libraries led elsewhere
-        if self._cursor == len(self._entries):
-            self._entries.append(Entry(checksum, [None] * len(points)))
+        later = self._entries[self._cursor :]
+        if (entry := self.find(method, points)) is None:  # other limits or libraries led elsewhere
+            entry = Entry(_checksum(method, points), [None] * len(points))
+            self._entries[self._cursor :] = [entry]
+        elif entry is not later[0]:
+            del self._entries[self._cursor : self._cursor + later.index(entry)]
         self._cursor += 1
-        return self._entries[self._cursor - 1]
+        if self.opening is None and method == "constraints":
+            self.opening = points.copy(), entry
+        return entry
+
+    def find(self, method: str, points: Floats) -> Entry | None:
+        """Return the entry of a request that is still to be replayed, if there is one."""
+        checksum = _checksum(method, points)
+        return next((e for e in self._entries[self._cursor :] if e.checksum == checksum), None)
+
+    def note(self, evaluated: Population) -> None:
+        """Take the scored results of a request."""
+        if self.active:
+            self.witnesses.note(evaluated)
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
@@ -78,7 +101,7 @@ class Journal:
 
     def clear(self) -> None:
         self._entries.clear()
-        self._cursor = 0
+        self._cursor, self.witnesses.leading = 0, None
 
     def count_results(self) -> int:
         return sum(len(entry.results) - len(entry.missing()) for entry in self._entries)
@@ -111,6 +134,10 @@ class Journal:
             for checksum, count, spared in heads.tolist()
         ]
         self._cursor = 0
+
+
+def _checksum(method: str, points: Floats) -> int:
+    return zlib.crc32(method.encode() + points.tobytes())
 
 
 def _failed(result: Any) -> bool:

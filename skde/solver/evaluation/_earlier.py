@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from skde.asktell._results import holds_rows, is_table, read_evaluated, read_values, read_violations
-from skde.engine import Box, Population
+from skde.engine import Box, Population, Run
+from skde.engine._checks import warn
 from skde.engine._population import total
+from skde.numerics import Floats, Indices
 from skde.parallel._task import Task
 from skde.persistence._digest import digest
+from skde.solver.checkpoint._witnesses import Recheck, front_ends
 
 if TYPE_CHECKING:
     from ._evaluator import Evaluator
+
+_SHARE_OF_BUDGET, _MOST_POINTS = 0.1, 1000  # for the witnesses; and for all rounds, if they differ
+_ROWS_FOR_DIGITS = 200
+_SINGLE_DIGITS = 7
 
 
 class EarlierResults:
@@ -53,3 +63,75 @@ class EarlierResults:
         outputs.learn_sizes(count, None if terms is None else terms.shape[1])
         tables = values, returned, terms, components
         return outputs.score_tables(self._points.copy(), *tables).evaluated
+
+    def check_stored(self, evaluator: Evaluator, run: Run, table: Population) -> Recheck:
+        """Raise unless the scored `table` is today's function's, apart from rounding or noise.
+
+        The rows that were evaluated again take their fresh results.
+        """
+        room = min(run.terms.maxfev, _MOST_POINTS)
+        rows = _witness_rows(table)[: max(1, int(_SHARE_OF_BUDGET * room))]
+        check, box = Recheck(evaluator, table[rows]), run.box
+        if not len(rows):
+            return check
+        x, rng = box.decode(table.points), np.random.default_rng(0)
+        rounding = _rounding(x, rows) * (x != x.round()).any(axis=0)
+        rounding[:, np.flatnonzero(box.free)[box.integer]] = 0.0
+
+        def shake() -> Floats:
+            """Return points that the table would also have written as these."""
+            moved = x[rows] + rounding * rng.uniform(-1, 1, rounding.shape)
+            return box.encode(moved) if rounding.any() else table.points[rows]
+
+        slack = _rounding(check.numbers(table), rows)
+        rounds, noisy = int(room / 2 // len(rows)), run.selection.noisy
+        if found := check.difference(shake, slack=slack, noisy=noisy, most_rounds=rounds):
+            verb = "holds" if check.certain else "may hold"
+            message = (
+                f"evaluated {verb} results of another function: {found}. To start from its points "
+                "without their results, pass them as init."
+            )
+            if check.certain:
+                raise ValueError(message)
+            warn(message)
+        if not noisy:
+            _correct(table, rows, check.evaluations[0].evaluated, run.selection.several)
+        return check
+
+
+def _witness_rows(table: Population) -> Indices:
+    """Return the best row, a middling one, and the ends of a front."""
+    order = table.order()
+    order = order[table.values[order] < np.inf]
+    rows = np.r_[order[:1], order[len(order) // 2 :][:1], front_ends(table)]
+    return np.array([*dict.fromkeys(rows)], int)
+
+
+def _correct(table: Population, rows: Indices, fresh: Population, several: bool) -> None:
+    """Put in the fresh results, and rank the other rows behind, so that none can be the answer."""
+    worked = fresh.values < np.inf
+    worked[0] |= not several
+    table[rows[worked]] = fresh[worked]
+    if not several and (best := table.scores[rows[worked]].min()).imag < np.inf:
+        lower = table.scores <= best
+        lower[rows[worked]] = False
+        table.scores[lower] = complex(best.real, np.nextafter(best.imag, np.inf))
+
+
+def _rounding(table: Floats, rows: Indices) -> Floats:
+    """Return how far the numbers in `rows` may have been rounded, from the digits of each column.
+
+    A file keeps so many decimals, or so many significant digits, or single precision.
+    """
+    units = np.zeros_like(table[rows])
+    for index, column in enumerate(table.T):
+        sample = column[np.isfinite(column)][:_ROWS_FOR_DIGITS]
+        written = [Decimal(f"{number:.13g}").normalize().as_tuple() for number in sample]
+        last_place = min([0, *(int(each.exponent) for each in written)])
+        digits = max([1, *(len(each.digits) for each in written)])
+        with np.errstate(all="ignore"):
+            single = (sample.astype(np.float32) == sample).all()
+            digits = min(digits, _SINGLE_DIGITS) if single else digits
+            place = np.floor(np.log10(np.abs(column[rows]))) + 1 - digits
+        units[:, index] = 10.0 ** np.fmax(place, last_place)
+    return np.nan_to_num(units, posinf=0.0) / 2

@@ -102,7 +102,8 @@ class Evaluator:
         return float(value[0])
 
     def note(self, evaluation: Evaluation) -> Evaluation:
-        """Keep a copy of new results for the record, if there is one, until the step ends."""
+        """Show new results to the journal, and keep a copy for the record until the step ends."""
+        self.journal.note(evaluation.evaluated)
         if self.record is not None:
             self._unrecorded.append(evaluation.evaluated.copy())
         return evaluation

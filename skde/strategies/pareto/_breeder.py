@@ -50,7 +50,7 @@ def fittest(run: Run, ranked: Population) -> Population:
     return ranked[ranked.order()[: max(run.size, _MEMBERS)]]
 
 
-@stored(name="Brood")
+@stored
 @dataclass(eq=False)
 class BredBatch:
     """A batch that is out: each trial's mutation, and its parent's row in the front."""

@@ -21,7 +21,7 @@ _SHARE = 0.5  # of the points, while the main search is stalled
 _SMALLEST_BATCH = 130  # larger than the main search's first batches, and so less greedy
 
 
-@stored(name="Pace")  # these three names are those in released checkpoints
+@stored
 @dataclass(eq=False)
 class StallTest:
     """Watches a front for the time when it has `stalled`."""
@@ -38,7 +38,7 @@ class StallTest:
             self.earlier, self.seen_at = values, tried
 
 
-@stored(name="Scout")
+@stored
 @dataclass(eq=False)
 class FrontRestart:
     """A search from a fresh sample that breeds from its own members alone."""
@@ -53,7 +53,7 @@ class FrontRestart:
         return self.members[self.members.scores <= 1j]
 
 
-@stored(name="Scouting")
+@stored
 @dataclass(eq=False)
 class FrontRestarts:
     """Runs one restart, the `scout`, at a time. The main front takes in what it finds."""

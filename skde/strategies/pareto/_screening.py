@@ -28,7 +28,7 @@ _NODES = 110  # of a surrogate, at least
 _INFEASIBLE = -1e3  # below any lead that matters
 
 
-@stored(name="FrontSurvey")  # as released checkpoints call it
+@stored
 @dataclass(eq=False)
 class NormalizedFront:
     """Measures objectives from the front's best values, in units of `span`."""

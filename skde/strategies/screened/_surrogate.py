@@ -24,14 +24,13 @@ References
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from scipy.special import erfcx, log_ndtr
 
-from skde.engine import Box, Population, Run, stored
+from skde.engine import Box, Population, Run
 from skde.numerics import Floats, Indices, Mask
 from skde.numerics.process import GaussianProcess, Observations
 
@@ -52,15 +51,6 @@ _DIRECTIONS = 96  # along which a gain in hypervolume is measured
 _FITS_KEPT = 128
 _EXPLORATION = 1.4  # a fitted process underestimates its errors by about this factor
 _FITS: dict[bytes, Floats] = {}  # hyperparameters by a hash of their data; it only saves time
-
-
-@stored
-@dataclass(frozen=True, eq=False)
-class ProcessFit:
-    """Unused, but older checkpoints hold some, and would lose their pool if it were unknown."""
-
-    zoom: Floats
-    hyperparameters: list[Floats]
 
 
 class _Target(NamedTuple):

@@ -14,7 +14,8 @@ from skde.engine.space import MixedBox
 from skde.engine.space._mixed import name_hash, point_keys
 from skde.numerics import Floats
 from skde.persistence._digest import without_addresses
-from skde.persistence._identity import released_repr, strategy_identity
+from skde.persistence._identity import strategy_identity
+from skde.persistence.migrations._identities import released_repr
 from skde.tuning._adviser import Adviser
 from skde.tuning._results import Result
 from skde.tuning._strategy_run import RunStart, StrategyRun

@@ -82,6 +82,7 @@ class SearchLoop:
         """Evaluate the candidates of a round, and return the name of the limit that ended it."""
         deadline = time.monotonic() + (max_time or math.inf)
         stored = self._checkpoint.finished(plan.index)
+        self._check(plan, list(stored.values()))
         total = min(plan.count, self.parameters.count(plan.opening))
         self._announce(total, len(plan.folds), len(stored))
         self._best_score = -math.inf
@@ -105,6 +106,21 @@ class SearchLoop:
                 if stalled and not stored and batch[0].given is None:
                     return "patience"
         return "exhausted"
+
+    def _check(self, plan: Round, stored: list[Candidate]) -> None:
+        """Cross-validate a few stored candidates again, to see that their scores still hold."""
+
+        def fit_again(candidates: list[Candidate]) -> list[Candidate]:
+            copies = [replace(each, fits=[]) for each in candidates]
+            self._validation.evaluate(copies, plan.folds, plan.count, math.inf, lambda _: None)
+            return copies
+
+        for candidate in stored:
+            candidate.params = self.parameters.params(candidate) | plan.fixed
+            self.objectives.note(candidate)
+        scored = [each for each in stored if not math.isnan(self.objectives.score(each))]
+        scored.sort(key=self.objectives.score, reverse=True)
+        self._checkpoint.check_stored(scored, fit_again)
 
     def _batches(
         self, plan: Round, stored: dict[Any, Candidate], done: list[Candidate]

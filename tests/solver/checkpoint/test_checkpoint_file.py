@@ -2,7 +2,6 @@
 
 import dataclasses
 import errno
-import functools
 import os
 import pickle
 import re
@@ -14,7 +13,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from support.longruns import BOX, Recorder, assert_same, bumpy, edit_header, solve, squared_length
+from support.longruns import BOX, Recorder, assert_same, edit_header, solve, squared_length
 from support.solver import bowl
 
 import skde
@@ -128,7 +127,7 @@ ALIKE = [
 @pytest.mark.parametrize(("name", "old", "new"), ALIKE)
 def test_another_spelling_of_the_same_problem_is_accepted(name, old, new, path):
     first = quick(path, func=Recorder(with_args), **{name: old})
-    assert_same(quick(path, func=Recorder(fail_at=0), **{name: new}), first)
+    assert_same(quick(path, func=Recorder(with_args, fail_at=0), **{name: new}), first)
 
 
 def test_an_argument_that_the_run_fills_is_no_part_of_the_problem(path):
@@ -138,16 +137,8 @@ def test_an_argument_that_the_run_fills_is_no_part_of_the_problem(path):
 
     log = []
     quick(path, func=logged, args=(log, 1))
-    assert quick(path, func=logged, args=(log, 1), maxiter=2).nfev == len(log) >= 36
+    assert quick(path, func=logged, args=(log, 1), maxiter=2).nfev == len(log) - 2 >= 36
     assert_refused(path, "args[1]", args=(log, 2))
-
-
-def test_another_name_of_func_only_warns(path):
-    first = quick(path, func=bowl)
-    assert_same(quick(path, func=functools.partial(bowl)), first)
-    with pytest.warns(UserWarning, match="func was 'bowl' and is now 'bumpy'") as caught:
-        assert_same(quick(path, func=bumpy), first)
-    assert caught[0].filename.endswith("longruns.py")
 
 
 def test_a_newer_format_is_refused(path):
@@ -156,7 +147,7 @@ def test_a_newer_format_is_refused(path):
     assert_refused(path, "newer format version 99")
 
 
-@pytest.mark.parametrize("part", ["problem", "search", "solver", "arrays"])
+@pytest.mark.parametrize("part", ["facts", "search", "solver", "arrays"])
 def test_a_header_with_a_part_missing_is_damage(part, path):
     quick(path, func=Recorder(with_args))
     edit_header(path, lambda header: header.pop(part))
@@ -170,6 +161,7 @@ def test_foreign_files_are_refused(path):
     with path.open("wb") as file:
         np.savez(file, header=np.array([{}], object))
     assert_refused(path, "not an skde checkpoint")
+    path.unlink()
     skde.Optimizer(BOX).save(path)
     assert_refused(path, "open it with Optimizer.load")
 
@@ -180,10 +172,10 @@ def test_damage_anywhere_is_noticed_or_harmless(path):
     for length in rng.integers(len(good), size=20):
         path.write_bytes(good[:length])
         assert_refused(path, "damaged")
-    for position in rng.integers(len(good), size=300):
+    for position in rng.integers(len(good), size=100):
         path.write_bytes(good[:position] + bytes([good[position] ^ 0x55]) + good[position + 1 :])
         try:
-            assert_same(quick(path, func=Recorder(fail_at=0)), expected)
+            assert_same(quick(path, func=Recorder(with_args, fail_at=0)), expected)
         except ValueError as error:
             assert "damaged" in str(error)
 

@@ -13,26 +13,31 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import parallel_config
 from scipy import sparse
 from scipy.stats import loguniform, randint, uniform
 from sklearn.base import clone
+from sklearn.datasets import load_iris
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import Lasso, Ridge
 from sklearn.metrics import make_scorer, mean_pinball_loss
 from sklearn.model_selection import KFold, cross_val_score
+from sklearn.tree import ExtraTreeClassifier
+from support.longruns import is_rechecking
 from support.tuning import ONE_FOLD, PLANE, Model, X, Y, count_distinct
 
 import skde
 from skde import HalvingDESearchCV
 
 SAMPLE = Path(__file__).parents[2] / "samples" / "search-1.ckpt"
-WEIGHT = np.ones(1)
 
 
 class Counted(Model):
     """Notes its fits, and calls `hook` with their number before each."""
 
     def fit(self, X, y, sample_weight=None):
+        if is_rechecking():
+            return super().fit(X, y)
         Counted.hook(len(Counted.fitted))
         super().fit(X, y)
         Counted.fitted.append((self.x, self.y))
@@ -170,8 +175,8 @@ def shifted(shift):
         ({}, {"cv": 2}, "cv holds other data"),
         ({}, {"scoring": "r2"}, "scoring was the default and is now 'r2'"),
         ({"scoring": pinball(0.1)}, {"scoring": pinball(0.9)}, r"alpha\) was 0.1"),
-        ({"scoring": shifted(1)}, {"scoring": shifted(2)}, r"shift\) was 1"),
-        ({"scoring": lambda m, X, y: m.x}, {"scoring": lambda m, X, y: m.y}, "code of scoring"),
+        ({"scoring": shifted(1)}, {"scoring": shifted(2)}, "had the score"),
+        ({"scoring": lambda m, X, y: m.x}, {"scoring": lambda m, X, y: m.y}, "had the score"),
         ({}, {"space": PLANE | {"y": uniform(-5, 11)}}, r"param_distributions \(y\)"),
         ({"space": {"kind": [Ridge(1)]}}, {"space": {"kind": [Ridge(2)]}}, "alpha"),
         ({}, {"estimator": Counted(kind="other")}, r"estimator \(kind\)"),
@@ -223,19 +228,39 @@ def test_other_targets_and_weights_are_refused(path):
         search.fit(X, Y, sample_weight=np.arange(6))
 
 
-def test_data_within_reach_of_a_function_gives_a_warning_unless_the_search_changed_it(path):
-    log = []
+@pytest.mark.parametrize("halving", [False, True])
+def test_changed_code_in_the_estimator_is_refused(path, halving, monkeypatch):
+    options = {"resource": "kind", "max_resources": 9, "cv": ONE_FOLD, "checkpoint": path}
+    search = HalvingDESearchCV(Counted(), PLANE, **options) if halving else make(path)
+    content = search.fit(X, Y) and path.read_bytes()
+    monkeypatch.setattr(Counted, "score", lambda model, X, y: -2 * model.loss_)
+    with pytest.raises(ValueError, match=r"had the score \S+ on split 0, and now has"):
+        search.fit(X, Y)
+    assert path.read_bytes() == content
 
+
+def test_a_change_that_spares_the_best_candidate_is_refused(path):
+    best = make(path, scoring=lambda model, X, y: -model.loss_).fit(X, Y).best_score_
+    with pytest.raises(ValueError, match="had the score"):
+        make(path, scoring=lambda model, X, y: max(-model.loss_, best)).fit(X, Y)
+
+
+def test_the_check_fits_two_candidates(path):
     def scoring(model, X, y):
-        log.append(model.x)
-        return -WEIGHT[0] * model.loss_
+        scored.append(model.x)
+        return -model.loss_
 
-    search = make(path, n_iter=3, scoring=scoring).fit(X, Y).fit(X, Y)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(globals(), "WEIGHT", 2 * WEIGHT)
-        with pytest.warns(UserWarning, match="WEIGHT has changed"):
-            search.fit(X, Y)
-    assert len(log) == 3
+    scored = []
+    make(path, scoring=scoring).fit(X, Y).fit(X, Y)
+    assert len(scored) == 10 + 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_estimator_is_not_refused(path, seed):
+    np.random.seed(seed)  # noqa: NPY002
+    space, data = {"max_depth": randint(1, 6), "max_features": [1, 2]}, load_iris(return_X_y=True)
+    search = make(path, space, ExtraTreeClassifier(), n_iter=6, cv=3).fit(*data)
+    assert outcome(search) == outcome(search.fit(*data))
 
 
 class Tracker:
@@ -276,7 +301,8 @@ def test_an_object_that_fitting_changes_may_be_used_again_or_made_afresh(path, f
 
 def test_arguments_that_change_no_score_are_free(path, fitted):
     make(path).fit(X, Y)
-    make(str(path), batch_size=3, patience=50, refit=True, error_score=-1, n_jobs=2).fit(X, Y)
+    with parallel_config("threading"):
+        make(str(path), batch_size=3, patience=50, refit=True, error_score=-1, n_jobs=2).fit(X, Y)
     assert len(fitted) == 10 + 1
 
 
@@ -338,7 +364,7 @@ def test_a_full_disk_does_not_end_the_search(path, fitted, monkeypatch):
     ("spoil", "message"),
     [
         (lambda text: text.replace('"test": -', '"test": ', 1), "line 2 does not match"),
-        (lambda text: text.replace('"version": 1', '"version": 99'), "upgrade skde"),
+        (lambda text: text.replace('"version": 2', '"version": 99'), "upgrade skde"),
         (lambda text: "my notes", "not an skde checkpoint"),
     ],
 )

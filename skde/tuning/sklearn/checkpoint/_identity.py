@@ -1,14 +1,12 @@
 """What must be the same for a checkpoint to serve a search."""
 
 import copy
-import dis
 import functools
 import inspect
 import json
 import numbers
-import sys
 from collections.abc import Iterable, Mapping
-from types import CodeType, FunctionType, MethodType
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -16,14 +14,14 @@ from scipy.stats import rv_continuous, rv_discrete
 from sklearn.frozen import FrozenEstimator
 
 from skde.engine.space import Choice
-from skde.persistence._digest import OPAQUE, defaults_and_closure, digest, reachable_data, summary
-from skde.persistence._identity import Facts, WatchedData, describe_strategy, differences
+from skde.persistence._digest import OPAQUE, digest, summary
+from skde.persistence._identity import Facts, describe_strategy, differences
+from skde.persistence.migrations._identities import search_facts_as_now_stated
 from skde.strategies._registry import resolve
 from skde.tuning.sklearn._cross_validation import Folds
 from skde.tuning.sklearn._host import HostFit, scorer_parts
 from skde.tuning.sklearn._parameters import ParameterSpace
 
-_CODE = "the code of "
 _HARMLESS = ("n_jobs", "verbose", "memory", "pre_dispatch")  # they change no score
 _QUANTILES = (1e-6, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1 - 1e-6)
 _DRAWS = 20
@@ -40,7 +38,7 @@ def repeatable(cv: Any) -> Any:
 
 
 class SearchIdentity:
-    """The facts that must match for a search to resume, and the data that only should.
+    """The facts that must match for a search to resume.
 
     Facts at None are left out, so that a later release can add some.
     """
@@ -68,65 +66,72 @@ class SearchIdentity:
         }
         if isinstance(search.random_state, numbers.Integral):
             self._objects["random_state"] = search.random_state
-        described, functions = self._describe_arguments()
-        facts = {"X": _data(host.X), "y": _data(host.y), "cv": digest(folds), **described}
+        data = {"X": host.X, "y": host.y}
+        facts = {name: _data(value) for name, value in data.items()}
+        facts |= {"cv": digest(folds), **self._describe_arguments()}
         facts |= describe_strategy(resolve(search.strategy))
         self.facts = {name: fact for name, fact in facts.items() if fact is not None}
-        self.watched = WatchedData(functions)
+        self._opaque = [name for name, value in (data | self._metadata).items() if _opaque(value)]
 
-    def _describe_arguments(self) -> tuple[Facts, dict[str, FunctionType]]:
-        """Return the facts of the metadata and the objects, and the user's functions in those."""
+    def _describe_arguments(self) -> Facts:
         facts = {name: _data(value) for name, value in self._metadata.items()}
-        functions: dict[str, FunctionType] = {}
-        for name, value in self._objects.items():
-            describer = _Describer()
-            facts[name] = describer.describe(value)
-            if describer.functions:
-                facts[f"{_CODE}{name} ({sys.implementation.cache_tag})"] = describer.code()
-                functions |= {f"{name} ({each.__name__})": each for each in describer.functions}
-        return json.loads(json.dumps(facts)), functions
+        facts |= {name: _Describer().describe(value) for name, value in self._objects.items()}
+        return json.loads(json.dumps(facts))
 
     def altered(self, stored: Facts) -> Facts:
         """Return the facts that fitting has changed, such as the state of a callback."""
-        facts = self._describe_arguments()[0]
+        facts = self._describe_arguments()
         return {name: fact for name, fact in facts.items() if fact != stored.get(name)}
 
-    def changes(self, stored: Facts, altered: Facts) -> list[str]:
-        """Describe what is neither as the first fit found it nor as the latest one left it."""
+    def changes(self, header: dict[str, Any]) -> list[str]:
+        """Describe what is neither as a file's first fit found it nor as its latest one left it."""
+        stored, altered = header["search"], header.get("altered", {})
+        if header["version"] == 1:
+            stored = search_facts_as_now_stated(stored, self.facts, self._opaque)
+            altered = search_facts_as_now_stated(altered, self.facts, self._opaque)
         stored = stored | {
             name: now for name, now in altered.items() if now == self.facts.get(name)
         }
-        # Bytecode can be compared only under the same version of Python.
-        code = [name for name in stored | self.facts if name.startswith(_CODE)]
         return [
             f"{change} (if another fit has changed this object, pass a fresh one)"
             if change.startswith(tuple(self._metadata))
             else change
-            for change in differences(stored, self.facts, optional=code)
+            for change in differences(stored, self.facts)
         ]
 
 
 def _data(value: Any) -> Any:
-    """Return a digest. For samples that are objects, it takes in their attributes."""
+    """Return a digest. For samples that are objects, it takes in the plain data of each."""
     if value is None:
         return None
-    if hasattr(value, "__array__") and not hasattr(value, "columns"):
-        value = np.asanyarray(value)
-        if value.dtype.hasobject:
-            value = value.ravel().tolist()
-    content = digest(value)
-    first = digest(value[0]) if isinstance(value, list | tuple) and value else content
-    return digest([content, reachable_data({"": value})]) if first == OPAQUE else content
+    samples = _samples(value)
+    if _opaque(samples):
+        listed = samples if isinstance(samples, list | tuple) else [samples]
+        samples = [samples, [getattr(sample, "__dict__", None) for sample in listed]]
+    return digest(samples)
+
+
+def _samples(value: Any) -> Any:
+    if not hasattr(value, "__array__") or hasattr(value, "columns"):
+        return value
+    array = np.asanyarray(value)
+    return array.ravel().tolist() if array.dtype.hasobject else array
+
+
+def _opaque(value: Any) -> bool:
+    """Tell whether a value, or its first sample, is no plain data."""
+    samples = _samples(value)
+    if isinstance(samples, np.ndarray):
+        return False
+    return (
+        digest(samples[0] if isinstance(samples, list | tuple) and samples else samples) == OPAQUE
+    )
 
 
 class _Describer:
-    """Describes objects by their names and settings, which a new library version leaves alone.
-
-    `functions` collects the user's own functions that it meets.
-    """
+    """Describes objects by their names and settings, which a new library version leaves alone."""
 
     def __init__(self) -> None:
-        self.functions: list[FunctionType] = []
         self._open: list[int] = []
 
     def describe(self, value: Any) -> Any:
@@ -139,10 +144,6 @@ class _Describer:
             return self._container(scorer_parts(value))
         finally:
             self._open.pop()
-
-    def code(self) -> str:
-        """Return a digest of the bytecode of `functions`."""
-        return digest([_instructions(function.__code__) for function in self.functions])
 
     def _container(self, value: Any) -> Any:
         if isinstance(value, range):
@@ -162,11 +163,8 @@ class _Describer:
     def _object(self, value: Any) -> Any:
         if isinstance(value, type):
             return value.__qualname__
-        if isinstance(value, FrozenEstimator):  # what it has learned is kept by a clone
-            return {
-                "frozen": self.describe(value.estimator),
-                "state": digest(reachable_data({"": value})),
-            }
+        if isinstance(value, FrozenEstimator):
+            return {"frozen": self.describe(value.estimator)}
         if hasattr(value, "get_params"):
             return {"class": type(value).__qualname__} | self._changed_params(value)
         if hasattr(value, "rvs"):
@@ -176,14 +174,12 @@ class _Describer:
         if isinstance(value, MethodType):
             return self.describe([value.__func__, value.__self__])
         if isinstance(value, FunctionType):
-            return self._function(value)
+            return _function(value)
         if (content := digest(value)) != OPAQUE and not callable(value):
             return content
         attributes = getattr(value, "__dict__", {})
         settings = {name: attributes[name] for name in attributes if name == name.strip("_")}
         kind = getattr(value, "__name__", type(value).__qualname__)
-        if isinstance(call := inspect.getattr_static(value, "__call__", None), FunctionType):
-            self._function(call)
         return {"class": kind} | self.describe(settings)
 
     def _changed_params(self, estimator: Any) -> dict[str, Any]:
@@ -202,24 +198,8 @@ class _Describer:
         random = np.random.RandomState(0)
         return {"draws": self.describe([source.rvs(random_state=random) for _ in range(_DRAWS)])}
 
-    def _function(self, function: FunctionType) -> Any:
-        code = function.__code__
-        installed = "-packages" in getattr(inspect.unwrap(function), "__code__", code).co_filename
-        if installed and "<" not in function.__qualname__:
-            return function.__qualname__
-        self.functions.append(function)
-        defaults, closure = defaults_and_closure(function)
-        bound = defaults | (function.__kwdefaults__ or {}) | closure
-        # What a function assigns to, or can append to, is mostly a count or a log of its calls.
-        assigned = {i.argval for i in dis.get_instructions(code) if i.opname == "STORE_DEREF"}
-        settings = {
-            name: value
-            for name, value in bound.items()
-            if name not in assigned and not isinstance(value, list | dict | set)
-        }
-        return {"function": function.__name__} | self.describe(settings)
 
-
-def _instructions(code: CodeType) -> list[Any]:
-    constants = [_instructions(c) if isinstance(c, CodeType) else c for c in code.co_consts]
-    return [code.co_code, code.co_names, constants]
+def _function(function: FunctionType) -> Any:
+    code = getattr(inspect.unwrap(function), "__code__", function.__code__)
+    installed = "-packages" in code.co_filename and "<" not in function.__qualname__
+    return function.__qualname__ if installed else {"function": function.__name__}

@@ -6,13 +6,16 @@ long the search has run, and a crash can spoil no line but the last.
 
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from skde.engine._checks import warn
+from skde.numerics import Floats
 from skde.persistence._digest import PREFIX, digest
 from skde.persistence._files import (
     append_lines,
@@ -23,11 +26,12 @@ from skde.persistence._files import (
     reporting_damage,
 )
 from skde.persistence._identity import refuse_if_different
-from skde.tuning.sklearn._candidate import Candidate, Fit
+from skde.persistence._recheck import contradiction
+from skde.tuning.sklearn._candidate import ONLY_METRIC, Candidate, Fit
 
 from ._identity import SearchIdentity
 
-_FORMAT, _VERSION = "skde-search", 1
+_FORMAT, _VERSION = "skde-search", 2
 _OPENING = json.dumps({"format": _FORMAT}).encode()[:-1]
 _FIELDS = ("round", "number", "generation", "phase", "given", "point")
 
@@ -53,19 +57,17 @@ class SearchLog:
     def attached(self, location: Any, identity: SearchIdentity, inherited: bool) -> Iterator[None]:
         """Lock the file and read it. A clone has `inherited` its location from another search."""
         path = read_path("checkpoint", location)
-        if inherited and (not (header := _read(path)[0]) or _changes(header, identity)):
-            path = _path_for_clone(path, identity)
+        path = _path_for_clone(path, identity) if inherited else path
         prepare_to_write(path)
         with locked(path):
             header = self._load(path, identity)
-            self._path, before = path, dict(identity.watched.digests)
+            self._path = path
             try:
                 yield
             finally:
-                identity.watched.note_changes()
-                watched, altered = identity.watched.digests, identity.altered(header["search"])
-                if self._length and (watched, altered) != (before, header.get("altered", {})):
-                    self._append({"watched": watched, "altered": altered})
+                altered = identity.altered(header["search"])
+                if self._length and altered != header.get("altered", {}):
+                    self._append({"altered": altered})
 
     def _load(self, path: Path, identity: SearchIdentity) -> dict[str, Any]:
         """Take over the file's candidates, and return its header."""
@@ -74,10 +76,9 @@ class SearchLog:
         if all(candidate.failed for candidate in candidates):
             header = {"format": _FORMAT, "version": _VERSION, "seed": self.seed}
             header |= {"draws": self.draws, "search": identity.facts}
-            self._unsaved = _line(header | {"watched": identity.watched.digests})
+            self._unsaved = _line(header)
             return header
-        refuse_if_different(path, _changes(header, identity))
-        identity.watched.check(path, header["watched"])
+        refuse_if_different(path, identity.changes(header))
         self.seed, self.draws = header["seed"], header["draws"]
         self._stored, self._length = candidates, length
         return header
@@ -87,6 +88,29 @@ class SearchLog:
         stored = [candidate for candidate in self._stored if candidate.round == index]
         latest = {candidate.key: candidate for candidate in stored}.values()
         return {each.key: each for each in sorted(latest, key=lambda each: each.number)}
+
+    def check_stored(
+        self, ranked: list[Candidate], fit_again: Callable[[list[Candidate]], list[Candidate]]
+    ) -> None:
+        """Raise unless the scores of stored candidates, the best first, are what fits now give."""
+        if self._path is None or not ranked:
+            return
+        # Later rounds of successive halving cost more, and the first has shown the same estimator.
+        rows = {0} if ranked[0].round else {0, len(ranked) // 2}
+        witnesses = [ranked[row] for row in sorted(rows)]
+        names = [(fold, name) for fold, fit in enumerate(ranked[0].fits) for name in _scores(fit)]
+
+        def table(candidates: list[Candidate]) -> Floats:
+            scores = [[_scores(fit) for fit in candidate.fits] for candidate in candidates]
+            return np.array([[row[i].get(name, np.nan) for i, name in names] for row in scores])
+
+        stored = table(witnesses)
+        if found := contradiction(stored, lambda: table(fit_again(witnesses))):
+            (fold, name), before = names[found.column], stored[found.row, found.column]
+            now = "fails" if np.isnan(found.fresh) else f"has {found.fresh:.9g}"
+            what = f"{witnesses[found.row].params} had the {name} {before:.9g} on split {fold}"
+            path, self._path = self._path, None  # so that nothing more is written
+            refuse_if_different(path, [f"{what}, and now {now}"])
 
     def add(self, candidate: Candidate) -> None:
         """Save a finished candidate."""
@@ -108,16 +132,27 @@ class SearchLog:
             self._length, self._unsaved = self._length + len(self._unsaved), b""
 
 
-def _changes(header: dict[str, Any], identity: SearchIdentity) -> list[str]:
-    return identity.changes(header["search"], header.get("altered", {}))
+def _scores(fit: Fit) -> dict[str, float]:
+    if isinstance(fit.test, dict):
+        return fit.test
+    return {} if fit.test is None else {ONLY_METRIC: fit.test}
 
 
 def _path_for_clone(path: Path, identity: SearchIdentity) -> Path:
-    """Name a file after the search, so that each fold of an outer loop finds its own again."""
+    """Return the file that holds this very search, so that each fold of an outer loop has its own.
+
+    A new one is named after the facts. Those of an earlier release are found by their content.
+    """
     folder = path.with_name(f"{path.name}.clones")
+    named = folder / digest(json.dumps(identity.facts)).removeprefix(PREFIX)
+    others = [] if named.exists() else sorted(folder.glob("?" * len(named.name)))
+    for file in (path, *others):
+        with suppress(*[ValueError] * (file != path)):  # another clone's damage is no matter here
+            if (header := _read(file)[0]) and not identity.changes(header):
+                return file
     with suppress(OSError):  # the check that the file can be written names the cause
         folder.mkdir(exist_ok=True)
-    return folder / digest(json.dumps(identity.facts)).removeprefix(PREFIX)
+    return named
 
 
 def _line(record: dict[str, Any]) -> bytes:

@@ -1,0 +1,75 @@
+"""Tells whether stored results are those of today's function, by evaluating a few of them again.
+
+These *witnesses* are the best point, which may be returned, and an ordinary one, since two
+functions often agree at a minimum. If one gives another result, further rounds tell a change
+from noise.
+"""
+
+from collections.abc import Callable
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from skde.numerics import Floats
+
+# A result may move by these shares on another processor, or in a vectorized call.
+_OF_ITSELF, _OF_LARGEST = 1e-6, 1e-13  # the largest among the witnesses
+_NOISE_REACH = 10  # a lucky draw lies within so many ranges of the fresh ones
+_FEW_ROUNDS = 3  # enough, if every witness steadily gives another real number
+_MANY_ROUNDS = 16  # for noise, counts, failures, and what may be a rare outlier
+_LARGEST_COUNT = 10_000  # the denominator up to which a number may be a share of a count
+
+
+class Contradiction(NamedTuple):
+    """A number of a witness that the function does not give. `fresh` is NaN if it fails there."""
+
+    row: int
+    column: int
+    fresh: float
+    certain: bool  # False if there were too few rounds to rule out noise
+
+
+@np.errstate(invalid="ignore")
+def contradiction(
+    stored: Floats,
+    draw: Callable[[], Floats],
+    slack: float | Floats = 0.0,
+    noisy: bool = False,
+    most_rounds: int = _MANY_ROUNDS,
+) -> Contradiction | None:
+    """Return a stored number that is proved wrong, if there is one.
+
+    `stored` has a row for each witness, the best first, and `draw` gives such a table afresh. What
+    is not finite is unknown in the first, and a failure in the second. `slack` is how far a stored
+    number may be off, as by rounding. `noisy` says that the function is known to be.
+    """
+    known, draws = np.isfinite(stored), []
+    sizes = np.where(known, np.abs(stored), 0.0)
+    rounding = _OF_ITSELF * sizes + _OF_LARGEST * sizes.max(axis=0, initial=0.0)
+    while True:
+        draws.append(np.where(np.isfinite(table := draw()), table, np.nan))
+        spread = np.nan_to_num(np.fmax.reduce(draws) - np.fmin.reduce(draws))
+        gap = np.fmin.reduce(np.abs(np.array(draws) - stored))
+        off = known & ~(gap <= slack + rounding + _NOISE_REACH * spread)
+        off[1:] &= ~np.isnan(gap[1:])  # only the best must work: a timeout may be shorter now
+        varies = noisy or (spread > rounding + _OF_ITSELF * gap).any()
+        wrong = off.any(axis=1)
+        if not wrong.any() or (varies and not wrong.all()):  # the best of many draws can be far out
+            return None
+        counts = any(map(_may_be_count, np.array(draws[-1])[off]))
+        doubtful = varies or counts or not wrong.all()
+        certain = len(draws) >= (_MANY_ROUNDS if doubtful else _FEW_ROUNDS)
+        if certain or len(draws) >= most_rounds:
+            rare_win = noisy and counts and not spread.any()
+            if rare_win or (not certain and (varies or len(draws) == 1)):
+                return None
+            row, column = np.argwhere(off)[0]
+            return Contradiction(row, column, float(draws[-1][row, column]), certain)
+
+
+def _may_be_count(number: float) -> bool:
+    """Tell whether a noisy function could well give this result, or this failure, twice."""
+    if np.isnan(number):
+        return True
+    return abs(Fraction(number).limit_denominator(_LARGEST_COUNT) - number) <= 1e-14 * abs(number)
