@@ -62,6 +62,8 @@ class Driver:
 
     def solve(self) -> OptimizeResult:
         search, checkpoint, steps = self._search, self._checkpoint, self._steps
+        if checkpoint is not None and checkpoint.in_outage:
+            return self._give_up()
         done = steps.is_prepared(self._options.earlier) and steps.choose() is None
         if done and self._ledger.reported >= self._run.nit:
             return self._result(search.stop)  # finished earlier: the file need not be writable

@@ -84,12 +84,6 @@ class Steps:
         self.shield = Shield()
         self._search, self._run, self._evaluator = search, search.run, evaluator
         self._ledger, self._constraints = ledger, evaluator.constraints
-        if ledger.function_sizes is not None:
-            self._constraints.learn_sizes(ledger.function_sizes)
-        if ledger.eq_tol is not None:
-            self._constraints.learn_tolerances(ledger.eq_tol)
-        if ledger.returned_sizes is not None:
-            evaluator.outputs.learn_sizes(*ledger.returned_sizes)
         evaluator.task.first_error, evaluator.record = ledger.first_error, search.record
         self._share_limits()
         self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair), deadline)

@@ -105,10 +105,9 @@ def test_a_saved_optimizer_goes_on_alike_under_noise(path):
     assert run(True) == run(False)
 
 
-@pytest.mark.parametrize("shift", [0, -0.5])
-def test_earlier_results_that_are_rounded_or_out_of_date_are_no_noise(shift):
+def test_earlier_results_that_are_rounded_are_no_noise():
     points = np.random.default_rng(0).uniform(-5, 5, (200, 4))
-    earlier = points.round(4), bowl(points.T) + shift
+    earlier = points.round(4), bowl(points.T)
     result = differential_evolution(bowl, box(4), evaluated=earlier, maxfev=300, rng=0)
     assert result.fun_se == 0
     assert result.fun < 1e-12

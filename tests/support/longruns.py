@@ -43,7 +43,11 @@ SPHERE = NonlinearConstraint(squared_length, 4, 4)
 def is_rechecking():
     """Tell whether a run, in any thread, is evaluating stored points again before it resumes."""
     stacks = map(traceback.walk_stack, sys._current_frames().values())
-    return any(frame.f_code.co_name == "check_stored" for stack in stacks for frame, _ in stack)
+    return any(_is_check(frame.f_code) for stack in stacks for frame, _ in stack)
+
+
+def _is_check(code):
+    return code.co_name == "check_stored" and Path(code.co_filename).parent.name == "checkpoint"
 
 
 class Recorder:

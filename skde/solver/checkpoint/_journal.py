@@ -18,8 +18,7 @@ import numpy as np
 from skde.engine import Population
 from skde.numerics import Floats
 
-from ._witnesses import Witnesses
-
+_FIRST_RESULTS = 5  # the ordinary witness is none of the very first, which may be x0
 _MISSING, _SCALAR = -1, -2  # in place of a result's length
 
 
@@ -35,6 +34,9 @@ class Entry:
     def missing(self) -> list[int]:
         return [row for row, result in enumerate(self.results) if result is None]
 
+    def finished(self) -> list[int]:
+        return [row for row, result in enumerate(self.results) if result is not None]
+
     def pack(self) -> tuple[np.ndarray, Floats]:
         """Return the length of each result, and all their numbers."""
         if self._packed is not None:
@@ -48,6 +50,34 @@ class Entry:
         if _MISSING not in lengths:
             self._packed = packed
         return packed
+
+
+class Witnesses:
+    """Notes the results that a later call needs to check, beside the search's best point.
+
+    Attributes
+    ----------
+    ordinary : Population or None
+        A point of the first sample. The later ones gather where two functions may well agree.
+    leading : Population or None
+        The best point of the step under way, of which the search knows nothing yet.
+    """
+
+    def __init__(self) -> None:
+        self.ordinary: Population | None = None
+        self.leading: Population | None = None
+        self.count = 0
+
+    def note(self, evaluated: Population) -> None:
+        if not len(evaluated):
+            return
+        if self.ordinary is None or self.count < _FIRST_RESULTS:
+            self.count += len(evaluated)
+            if len(rows := np.flatnonzero(evaluated.values < np.inf)):
+                self.ordinary = evaluated[rows[-1]]
+        row = evaluated.best_row()
+        if self.leading is None or evaluated.scores[row] < self.leading.scores[0]:
+            self.leading = evaluated[row]
 
 
 class Journal:

@@ -1,160 +1,122 @@
-"""Evaluating stored points again, to see that their results belong to today's functions."""
+"""Which of a run's stored results a later call evaluates again, and how closely they must agree."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+import copy
+from pathlib import Path
 
 import numpy as np
 
-from skde.engine import Population
-from skde.engine._population import USABLE, Evaluation
-from skde.numerics import Floats, Indices
-from skde.persistence._recheck import contradiction
+from skde.engine import Population, Run
+from skde.engine._checks import warn
+from skde.engine._population import USABLE
+from skde.numerics import Floats
+from skde.persistence._format import Content
+from skde.persistence._identity import refuse_if_different
+from skde.persistence._snapshot import export_table, read_table
+from skde.solver.evaluation._evaluator import Evaluator
+from skde.solver.evaluation._recheck import Recheck, front_ends
 
-if TYPE_CHECKING:
-    from skde.engine._search import Search
-    from skde.solver.evaluation._evaluator import Evaluator
-
-_VIOLATION_DECIMALS = 8
-_FIRST_RESULTS = 5  # the ordinary witness is none of the very first, which may be x0
+_FOREIGN_ROUNDING = 1e-3  # of the largest witness: how far a result from ``evaluated`` may be off
+_NEAR_ZERO = 1e-13
+_DRAW_IN_ERRORS = 20  # the deviation of one draw is at most so many standard errors of the estimate
 
 
-class Witnesses:
-    """Notes the results that a later call needs to check, beside the search's best point.
+def export_witnesses(run: Run, evaluator: Evaluator) -> Content:
+    """Return the results to check that the search itself does not hold."""
+    noted = copy.copy(evaluator.journal.witnesses)
+    if (unfinished := evaluator.unfinished()) is not None:
+        noted.note(unfinished[0].evaluated)
+    if noted.leading is None and not len(run.best):
+        noted.leading = _first_constraints(evaluator)
+    return {"ordinary": export_table(noted.ordinary), "leading": export_table(noted.leading)}
 
-    Attributes
-    ----------
-    ordinary : Population or None
-        A point of the first sample. The later ones gather where two functions may well agree.
-    leading : Population or None
-        The best point of the step under way, of which the search knows nothing yet.
+
+def _first_constraints(evaluator: Evaluator) -> Population | None:
+    """Return a witness for a run that has so far evaluated only its constraints."""
+    if evaluator.journal.opening is None:
+        return None
+    points, entry = evaluator.journal.opening
+    rows = entry.finished()[-1:]
+    witness, results = Population.unevaluated(points[rows]), [entry.results[row] for row in rows]
+    x = evaluator.box.decode(witness.points)
+    witness.outputs["constraints"] = evaluator.constraints.assemble(x, results)
+    return witness or None
+
+
+def check_stored(path: Path, run: Run, evaluator: Evaluator, findings: Content) -> bool:
+    """Raise unless the results that were restored from `path` are those of today's functions.
+
+    Return False if that cannot be told, since every call now ends in an error that is forgiven.
     """
-
-    def __init__(self) -> None:
-        self.ordinary: Population | None = None
-        self.leading: Population | None = None
-        self.count = 0
-
-    def note(self, evaluated: Population) -> None:
-        if not len(evaluated):
-            return
-        if self.ordinary is None or self.count < _FIRST_RESULTS:
-            self.count += len(evaluated)
-            if len(rows := np.flatnonzero(evaluated.values < np.inf)):
-                self.ordinary = evaluated[rows[-1]]
-        row = evaluated.best_row()
-        if self.leading is None or evaluated.scores[row] < self.leading.scores[0]:
-            self.leading = evaluated[row]
+    witnesses = _choose(run, evaluator, findings)
+    if not len(witnesses):
+        if evaluator.journal.count_results():
+            warn(f"{path} has too few results to check that they are this function's")
+        return True
+    check, noisy = Recheck(evaluator, witnesses), findings["noisy"] or run.selection.noisy
+    slack = _slack(run, findings, check.numbers(witnesses), evaluator)
+    if found := check.difference(slack=slack, noisy=noisy):
+        if evaluator.task.first_error and check.has_only_failed():
+            return False
+        refuse_if_different(path, [found])
+    if len(run.best) and not (run.selection.several or noisy):
+        _refresh(run.best, check.evaluations[0].evaluated[0])
+    return True
 
 
-def front_ends(results: Population) -> Indices:
-    """Return the feasible row that is best in each objective; none if there is only one."""
-    rows, table = np.flatnonzero(results.scores < USABLE), results.outputs.get("objectives")
-    return rows[:0] if table is None or not len(rows) else rows[table[rows].argmin(axis=0)]
+def _choose(run: Run, evaluator: Evaluator, findings: Content) -> Population:
+    """Return the stored results that could be the answer, the best first, and an ordinary one."""
+    noted = evaluator.journal.witnesses
+    leading, ordinary = noted.leading, noted.ordinary
+    others = run.population.join(
+        *(opened.results for opened in run.tickets.batches if opened.results)
+    )
+    if leading is None and not len(run.best):  # an older file, in its first batch
+        others = _first_batch(run, evaluator)
+        leading = others[others.order()[:1]]
+    if ordinary is None:
+        usable = others[others.scores < USABLE]
+        ordinary = usable[usable.order()[-1:]]
+    parts = [run.best, ordinary]
+    if leading is not None and (leading.scores < run.best.scores).all():
+        parts.insert(1, leading)
+    if findings["front"]:
+        front = Population.join(*map(read_table, findings["front"]))
+        parts.append(front[front_ends(front)])
+    joined = Population.join(*parts)
+    return joined[np.sort(np.unique(joined.points, axis=0, return_index=True)[1])]
 
 
-class Recheck:
-    """Evaluates `witnesses` outside any step. The first is the best.
+def _first_batch(run: Run, evaluator: Evaluator) -> Population:
+    """Return the journal's results for the first batch, if it has them under these points."""
+    points = run.out
+    if not len(points) and run.tickets.batches:
+        opened = run.tickets.batches[0]
+        points = opened.request((), np.flatnonzero(~opened.told)).points
+    entry = evaluator.journal.find(evaluator.task.method(False), points)
+    if entry is None or not (rows := entry.finished()):
+        return run.best
+    return evaluator.outputs.score(points[rows], [entry.results[row] for row in rows]).evaluated
 
-    Attributes
-    ----------
-    evaluations : list of Evaluation
-        Each round's results. The first is of exactly these points.
-    calls : int
-        The calls of the objective that they took.
-    certain : bool
-        There were rounds enough to tell a difference from noise.
-    """
 
-    def __init__(self, evaluator: Evaluator, witnesses: Population) -> None:
-        self._evaluator, self._witnesses = evaluator, witnesses
-        self._several = evaluator.task.vector == "objectives"
-        self.evaluations: list[Evaluation] = []
-        self.calls, self.certain = 0, True
+def _slack(run: Run, findings: Content, stored: Floats, evaluator: Evaluator) -> Floats:
+    """Return how far each column of the witnesses' numbers may be off, beside its last digits."""
+    limits, ordinary = evaluator.outputs.limits, evaluator.journal.witnesses.ordinary
+    slack = np.zeros(stored.shape[1])
+    slack[0] = _DRAW_IN_ERRORS * np.nan_to_num(findings["standard_error"] or 0.0)
+    if findings["foreign"] and (run.selection.several or ordinary is None):
+        slack += _FOREIGN_ROUNDING * np.nan_to_num(np.abs(stored), posinf=0.0).max(axis=0)
+    if ordinary is None:  # the witnesses may all be at 0, and show nothing of the function's size
+        slack += _NEAR_ZERO
+    if limits is not None and len(limits.lower) < len(slack):
+        slack[-len(limits.lower) :] += limits.equality * limits.eq_tol
+    return slack
 
-    def difference(self, shake: Callable[[], Floats] | None = None, **limits: Any) -> str | None:
-        """Describe a stored result that the functions do not give, if there is one.
 
-        `shake` gives the points for the rounds after the first. `limits` go to `contradiction`.
-        """
-        stored, evaluator = self.numbers(self._witnesses), self._evaluator
-
-        def draw() -> Floats:
-            points = shake() if shake and self.evaluations else self._witnesses.points
-            return self._draw(points.copy(), stored)
-
-        with self._aside():
-            found = contradiction(stored, draw, **limits)
-        if found is None:
-            return None
-        row, column, fresh, self.certain = found
-        values = stored.shape[1] - self._constraints(self._witnesses).shape[1]
-        what = f"func[{column}]" if self._several else "func"
-        what = what if column < values else f"constraint value {column - values}"
-        x = evaluator.box.form.point(evaluator.box.decode(self._witnesses.points)[row])
-        error = evaluator.task.first_error
-        now = f"gives {fresh:.9g}" if fresh == fresh else "fails" + f" with {error}" * bool(error)
-        advice = (
-            "" if limits.get("noisy") or self._several else " (if that is noise, pass noisy=True)"
-        )
-        return f"at x = {x}, {what} gave {stored[row, column]:.9g} and now {now}{advice}"
-
-    def charge(self, search: Search) -> int:
-        """Count the evaluations as a search's own, as far as its budget goes. Return the calls."""
-        run, spent = search.run, 0
-        for evaluated, failed in self.evaluations:
-            if run.npoints + run.tickets.out + len(evaluated) <= run.terms.maxfev:
-                search.credit(evaluated[:0], len(evaluated), failed)
-                self._evaluator.journal.witnesses.note(evaluated)
-                spent += 1
-                if search.record is not None:
-                    search.record.add(evaluated)
-        return self.calls * spent // max(1, len(self.evaluations))
-
-    def _draw(self, points: Floats, stored: Floats) -> Floats:
-        evaluator = self._evaluator
-        components = evaluator.components(points) if evaluator.constraints else None
-        if components is not None and not (self._witnesses.values < np.inf).any():
-            fresh = Population.unevaluated(points)  # the objective was not called there
-            fresh.outputs["constraints"] = components
-            fresh.scores.real = evaluator.constraints.limits.excess(components).sum(axis=1)
-            self.evaluations.append(Evaluation(fresh, 0))
-        else:
-            self.evaluations.append(evaluator.evaluate(points, True, components))
-        fresh = self.evaluations[-1].evaluated
-        numbers = self.numbers(fresh)
-        if components is not None:  # rounding may put a point just outside, where it has no value
-            skipped = ~evaluator.outputs.allowed(components, True)
-            values = stored.shape[1] - self._constraints(fresh).shape[1]
-            numbers[skipped, :values] = stored[skipped, :values]
-        return numbers
-
-    def numbers(self, results: Population) -> Floats:
-        """Return a row for each point: its value or objectives, and then its constraint values."""
-        values = self._output(results, "objectives") if self._several else results.values[:, None]
-        return np.hstack([values, self._constraints(results)])
-
-    def _constraints(self, results: Population) -> Floats:
-        if self._evaluator.constraints and "constraints" not in self._witnesses.outputs:
-            return results.violations.round(_VIOLATION_DECIMALS)[:, None]  # all that is known
-        return self._output(results, "constraints")
-
-    def _output(self, results: Population, name: str) -> Floats:
-        """Return an output in the shape that the witnesses have it, with NaN if it is lacking."""
-        width = self._witnesses.outputs.get(name, np.empty((0, 0))).shape[1]
-        return results.outputs.get(name, np.full((len(results), width), np.nan))[:, :width]
-
-    @contextmanager
-    def _aside(self) -> Iterator[None]:
-        """Keep these evaluations from the journal, the record, the clock and the step's count."""
-        evaluator = self._evaluator
-        before = evaluator.tick, evaluator.record, evaluator.calls
-        evaluator.tick, evaluator.record, evaluator.calls = None, None, 0
-        try:
-            with evaluator.journal.suspended():
-                yield
-        finally:
-            self.calls = evaluator.calls
-            evaluator.tick, evaluator.record, evaluator.calls = before
+def _refresh(best: Population, fresh: Population) -> None:
+    """Give the best point today's last digits, and its constraint values if it has none."""
+    if fresh.values[0] < np.inf:
+        best.scores.imag = fresh.values
+    if "constraints" in fresh.outputs:
+        best.outputs.setdefault("constraints", fresh.outputs["constraints"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,9 @@ from skde.engine._population import total
 from skde.numerics import Floats, Indices
 from skde.parallel._task import Task
 from skde.persistence._digest import digest
-from skde.solver.checkpoint._witnesses import Recheck, front_ends
 
-if TYPE_CHECKING:
-    from ._evaluator import Evaluator
+from ._evaluator import Evaluator
+from ._recheck import Recheck, front_ends
 
 _SHARE_OF_BUDGET, _MOST_POINTS = 0.1, 1000  # for the witnesses; and for all rounds, if they differ
 _ROWS_FOR_DIGITS = 200
@@ -91,7 +90,7 @@ class EarlierResults:
                 f"evaluated {verb} results of another function: {found}. To start from its points "
                 "without their results, pass them as init."
             )
-            if check.certain:
+            if check.certain or run.selection.several:  # any row of a front may be returned
                 raise ValueError(message)
             warn(message)
         if not noisy:

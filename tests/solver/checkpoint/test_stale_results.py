@@ -75,9 +75,17 @@ def test_however_it_is_evaluated(how, path):
         assert_refused(path, lambda x: 2 * squared_length(x), **options)
 
 
-def test_a_function_that_now_fails_is_refused_with_its_error(path):
+def test_a_function_that_now_fails_at_the_best_point_is_refused_with_its_error(path):
     store(path, bowl, on_error="worst")
-    assert_refused(path, lambda x: 1 / 0, "now fails with ZeroDivisionError", on_error="worst")
+    cause = "now fails with ZeroDivisionError"
+    assert_refused(path, lambda x: bowl(x) if bowl(x) > 1 else 1 / 0, cause, on_error="worst")
+
+
+def test_a_function_that_fails_everywhere_gives_up_and_keeps_the_file(path):
+    store(path, bowl, on_error="worst")
+    before, result = path.read_bytes(), solve(lambda x: 1 / 0, checkpoint=path, on_error="worst")
+    assert not result.success and "ZeroDivisionError" in result.message
+    assert path.read_bytes() == before
 
 
 @pytest.mark.parametrize("calls", [3, 60, None])

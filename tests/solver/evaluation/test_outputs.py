@@ -142,7 +142,7 @@ def earlier(function):
 
 @pytest.mark.parametrize(("function", "kind"), [(bowl, {}), *KINDS.values()], ids=["plain", *KINDS])
 @pytest.mark.parametrize("way", ["plain", "vectorized", "async"])
-def test_earlier_results_count_at_no_cost_and_only_once(function, kind, way, path):
+def test_earlier_results_count_only_once(function, kind, way, path):
     objective = Recorder(function)
     options = kind | {"evaluated": earlier(function), "maxfev": 30, "checkpoint": path}
     with ThreadPoolExecutor(3) as threads:

@@ -158,8 +158,7 @@ def test_an_interrupted_run_repeats_only_points_that_were_out(strategy, then, pa
         stream(first, **options)
     saved = caught.value.skde_result
     assert saved.nfev >= len(before.values) - 3
-    with pytest.warns(UserWarning, match="resuming"):  # the function has another name
-        result = stream(after, **options | then)
+    result = stream(after, **options | then)
     assert result.nfev == saved.nfev + len(after.values) == 260
     assert result.fun == min(saved.fun, *after.values)
 

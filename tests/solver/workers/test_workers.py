@@ -269,9 +269,3 @@ def test_bad_workers_fail_before_any_file_or_warning(bad, kind, tmp_path):
     with pytest.raises(kind, match="workers"):
         skde.differential_evolution(bowl, [(0, 1)], workers=bad, checkpoint=tmp_path / "run")
     assert not list(tmp_path.iterdir())
-
-
-def test_a_finished_run_starts_no_worker(tmp_path):
-    options = {"func": lambda x, lock: bowl(x), "args": (threading.Lock(),)}
-    first = solve(checkpoint=tmp_path / "run", **options)
-    assert_same(solve(checkpoint=tmp_path / "run", workers=2, **options), first)

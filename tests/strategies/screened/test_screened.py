@@ -58,7 +58,7 @@ def test_a_run_carries_on_from_its_checkpoint(tmp_path):
     calls, path = [], tmp_path / "run.ckpt"
     for budget in (20, 35):
         result = solve(lambda x: calls.append(x) or cone(x), maxfev=budget, checkpoint=path)
-    assert len(calls) == 35
+    assert len(calls) == 35 + 2  # with the check of the stored results
     assert result.fun == solve(maxfev=35).fun
 
 
