@@ -71,7 +71,7 @@ class Search:
         self.record = PointLog(box) if terms.record else None
         self.most_points, self.extra_points = math.inf, 0
         if strategy.counts_points:
-            self.most_points = (terms.maxiter + 1) * terms.iteration_points
+            self.keep_to_maxiter()
         self.polish: Stage | None = None
         self._halt: Stop | None = None
         self._skipped: set[str] = set()
@@ -209,8 +209,12 @@ class Search:
             self._receive(opened, places, evaluated if whole else evaluated[part].copy())
         self._count_iterations()
 
-    def credit(self, evaluated: Population, npoints: int, failed: int) -> None:
-        """Count points that the caller evaluated outside any batch, given at least their best."""
+    def credit(self, evaluated: Population, npoints: int, failed: int, extra: bool = False) -> None:
+        """Count points that the caller evaluated outside any batch, given at least their best.
+
+        They are `extra` if they belong to a stage.
+        """
+        self.extra_points += extra * npoints
         self.run.npoints += npoints
         self.run.nfailed += failed
         if len(evaluated):
@@ -241,12 +245,26 @@ class Search:
         """Say what the "constraints" among the outputs must keep to."""
         self.run.limits = limits
 
-    def halt(self, reason: Stop, skipped: Stage | None = None) -> None:
+    def finish_with(self, polish: Stage) -> None:
+        self.polish = polish
+
+    def keep_to_maxiter(self) -> None:
+        """Let no repeats take the search beyond one point for each member and iteration."""
+        terms = self.run.terms
+        self.most_points = (terms.maxiter + 1) * max(terms.size, terms.iteration_points)
+
+    def afford(self, points: float) -> None:
+        """Say how many more points the caller has time for, which a race must plan for."""
+        self.run.spare = points
+
+    def halt(self, reason: Stop, skipped: Stage | None = None, nit: int | None = None) -> None:
         """End the strategy's work, and perhaps a stage's, for a reason of the caller's.
 
-        The points that are out are given up. The other stages still follow.
+        The points that are out are given up. The other stages still follow. `nit` is the
+        iteration at which the caller has stopped, if not the latest.
         """
         self._halt = reason
+        self.run.nit = self.run.nit if nit is None else nit
         if skipped is not None:
             self._skipped.add(skipped.name)
         for opened in list(self.run.tickets.batches):

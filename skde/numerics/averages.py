@@ -11,34 +11,14 @@ _NORMAL_MAD = 0.6745
 
 
 def robust_deviation(values: Floats) -> float:
-    """Estimate a standard deviation from the median distance to the median.
-
-    Parameters
-    ----------
-    values : ndarray of shape (count,)
-        At least one, all finite.
-
-    Returns
-    -------
-    float
-    """
+    """Estimate a standard deviation from the median distance to the median."""
     return float(np.median(np.abs(values - np.median(values)))) / _NORMAL_MAD
 
 
 def robust_mean(values: Floats) -> tuple[float, float]:
     """Return the mean without failures and far outliers, and its standard error.
 
-    Parameters
-    ----------
-    values : ndarray of shape (count,)
-        Independent draws.
-
-    Returns
-    -------
-    mean : float
-        inf unless most of the draws are finite.
-    error : float
-        NaN if it cannot be told.
+    The mean is inf unless most draws are finite, and the error is NaN if it cannot be told.
     """
     finite = values[np.isfinite(values)]
     if 2 * len(finite) <= len(values):

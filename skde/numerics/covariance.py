@@ -47,6 +47,7 @@ _WANTED, _TOLERATED = 1e-3, 0.025
 # Relative errors below which a column is usable, can prove a linear dependence, and is exact.
 _USABLE, _PROOF, _EXACT = 0.2, 1e-8, 1e-13
 _REDUNDANT = 1e-7  # equalities whose normals are this nearly dependent count as one
+_FADED = 1e-5  # a change this far below the largest shows that rounding hides nothing
 _BLOCK = 1 << 15  # residuals that are factored at once
 
 
@@ -273,7 +274,7 @@ class MeasuredJacobian:
         # Near 0 a step may move only the residuals where the model is near 0 too, and is rounded
         # away in the others. That looks exact, so it counts as no change.
         unseen = max(abs(self.centre[column]) / 3, 10 * step) * _norm(slope) < self.scatter
-        if unseen and trial.change < self.scatter and not rises.any(axis=0).all():
+        if unseen and trial.change < self.scatter and _may_be_rounded_away(rises):
             slope, trial = 0 * slope, StepTrial(step, 0.0, 0.0)
         if trial.error <= min(other.error for other in [*trials, trial]):
             self.slopes[column], self.errors[column] = slope, trial.error * _norm(slope)
@@ -439,6 +440,13 @@ def _differentiate(step: float, offsets: Floats, rises: Floats) -> tuple[Floats,
     if not np.isfinite(error):
         return np.zeros_like(slope), StepTrial(step)
     return slope, StepTrial(step, *map(float, (_norm(terms), leftover, error, factor)))
+
+
+def _may_be_rounded_away(rises: Floats) -> bool:
+    """Tell whether most residuals stayed put, and the others did not fade out towards them."""
+    sizes = np.abs(rises).max(axis=0)
+    moved = sizes[sizes > 0]
+    return 2 * len(moved) <= len(sizes) and moved.min(initial=math.inf) > _FADED * sizes.max()
 
 
 def _refined_step(trials: list[StepTrial], best: StepTrial, low: float, high: float) -> float:

@@ -8,55 +8,20 @@ from skde.numerics import EPS, Floats, Indices
 def inward_steps(points: Floats, sizes: Floats, lower: Floats, upper: Floats) -> Floats:
     """Return exactly representable steps that lead away from the nearer bound.
 
-    Parameters
-    ----------
-    points, sizes : ndarray of shape (..., n)
-        Where the steps begin, and their wanted lengths. None exceeds an eighth of its range.
-    lower, upper : ndarray of shape (n,)
-        The bounds.
-
-    Returns
-    -------
-    ndarray of shape (..., n)
+    They have the wanted `sizes`, up to an eighth of their range.
     """
     sizes = np.minimum(np.maximum(sizes, 4 * EPS * np.abs(points)), (upper - lower) / 8)
     return points + np.where(points - lower <= upper - points, sizes, -sizes) - points
 
 
 def opposite_steps(points: Floats, steps: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Return second steps: the other way, or twice as far where a bound is in the way.
-
-    Parameters
-    ----------
-    points, steps : ndarray of shape (..., n)
-        Where the steps begin, and the first ones, from `inward_steps`.
-    lower, upper : ndarray of shape (n,)
-        The bounds.
-
-    Returns
-    -------
-    ndarray of shape (..., n)
-    """
+    """Return second steps: the other way, or twice as far where a bound is in the way."""
     fits = np.minimum(points - lower, upper - points) > np.abs(steps)
     return points + np.where(fits, -steps, 2 * steps) - points
 
 
 def axis_probes(points: Floats, columns: Indices, steps: Floats) -> Floats:
-    """Return copies of points, each with one coordinate moved.
-
-    Parameters
-    ----------
-    points : ndarray of shape (..., n)
-        The points to copy.
-    columns : ndarray of shape (k,)
-        The coordinate that each copy moves.
-    steps : ndarray of shape (..., k)
-        How far.
-
-    Returns
-    -------
-    ndarray of shape (..., k, n)
-    """
+    """Return k copies of each point, with the k `columns` moved in turn by `steps` (..., k)."""
     probes = points[..., None, :].repeat(len(columns), axis=-2)
     probes[..., np.arange(len(columns)), columns] += steps
     return probes
@@ -66,18 +31,9 @@ def axis_probes(points: Floats, columns: Indices, steps: Floats) -> Floats:
 def derivatives(steps: Floats, rises: Floats) -> tuple[Floats, Floats]:
     """Return first and second derivatives from one or two steps in each direction.
 
-    Parameters
-    ----------
-    steps : ndarray of shape (sides, k)
-        One or two signed lengths for each of k directions.
-    rises : ndarray of shape (sides, k, m)
-        The change in each of m outputs; not finite where an evaluation failed.
-
-    Returns
-    -------
-    first, second : ndarray of shape (k, m)
-        With only one usable step, the first derivative is a forward difference and the second is
-        NaN. With none, neither is finite.
+    `steps` has shape (sides, k), and `rises` (sides, k, m) for m outputs, not finite for a failure.
+    With only one usable step, the first derivative is a forward difference and the second is NaN.
+    With none, neither is finite.
     """
     forward = rises[0] / steps[0, :, None]
     if len(steps) == 1:

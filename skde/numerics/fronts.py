@@ -10,46 +10,44 @@ _REFERENCE = 1.1  # of the hypervolume, where a front spans 0 to 1
 MOST_EXACT = 3  # objectives; with more, hypervolumes take too long
 _REFINED_LAYERS = 2  # deeper ones decide little, and each costs time
 _SHEAR = 0.2
+# Values beyond a gap of so many times the range below it are penalties, or as useless as those.
+FAR_GAP = 4
+_FEWEST_BELOW = 3
 _MOST_PAIRS = 1 << 16  # compared at once
 _MOST_COMPARED, _NEIGHBOURS = 1000, 12  # points that meet all others; beyond, only so many
 _DIRECTIONS = 4096  # of an estimated hypervolume
 
 
 @np.errstate(all="ignore")
-def scaled(values: Floats, front: Floats | None = None) -> Floats:
-    """Map each objective to a range of 0 to 1.
+def extent(values: Floats) -> tuple[Floats, Floats]:
+    """Return the least and the greatest value of each objective, leaving out those far beyond.
 
-    Parameters
-    ----------
-    values : ndarray of shape (count, M)
-        Finite objective vectors.
-    front : ndarray of shape (others, M), optional
-        The vectors whose range counts, if not `values`.
-
-    Returns
-    -------
-    ndarray of shape (count, M)
-        Where the range is one number, that becomes 0, and all above it is far off.
+    A point with a penalty in one objective may lead in another. It then belongs to the front, but
+    must not set its scale.
     """
-    columns = np.ascontiguousarray((values if front is None else front).T) / 2  # cannot overflow
-    low, high = columns.min(axis=1), columns.max(axis=1)
+    ordered = np.sort(values.T, axis=1)
+    upper = ordered[:, min(max(len(values) // 2, _FEWEST_BELOW), len(values)) - 1 :]
+    below = upper[:, :-1] - ordered[:, :1]
+    far = (np.diff(upper) > FAR_GAP * below) & (below > 0)
+    return ordered[:, 0], np.minimum(upper[:, -1], upper[:, :-1].min(1, where=far, initial=np.inf))
+
+
+@np.errstate(all="ignore")
+def scaled(values: Floats, front: Floats | None = None) -> Floats:
+    """Map the `extent` of each objective, in `front` or else in `values`, to a range of 0 to 1.
+
+    Where the extent is one number, that becomes 0, and all above it is far off.
+    """
+    low, high = extent((values if front is None else front) / 2)  # halves cannot overflow
     return np.clip((values / 2 - low) / np.maximum(high - low, 5e-324), -1e9, 1e9)
 
 
 def contributions(unit: Floats) -> Floats:
-    """Return what a front would lose with each of its points.
+    """Return the hypervolume that only one point covers, for each point of a `scaled` front.
 
-    Parameters
-    ----------
-    unit : ndarray of shape (count, M)
-        Vectors from `scaled`, of which none dominates another.
-
-    Returns
-    -------
-    ndarray of shape (count,)
-        The hypervolume that only this point covers. With more than three objectives it is the
-        least distance by which the point leads another, counting only the objectives in which it
-        does: the shift-based density of Li, Yang and Liu (2014).
+    With more than three objectives it is the least distance by which the point leads another,
+    counting only the objectives in which it does: the shift-based density of Li, Yang and Liu
+    (2014).
     """
     count, width = unit.shape
     if width <= MOST_EXACT:
@@ -74,15 +72,7 @@ def contributions(unit: Floats) -> Floats:
 def layered_ranks(values: Floats) -> Floats:
     """Rank vectors by non-dominated sorting, and in the first two layers by `contributions`.
 
-    Parameters
-    ----------
-    values : ndarray of shape (count, M)
-        Finite objective vectors.
-
-    Returns
-    -------
-    ndarray of shape (count,)
-        From 0.5 to 1 for the vectors that none dominates, 1.5 to 2 for the next layer, and so on.
+    Ranks run from 0.5 to 1 for the vectors that none dominates, 1.5 to 2 for the next, and so on.
     """
     layers = moocore.pareto_rank(values)
     ranks = layers + 0.5
@@ -95,24 +85,11 @@ def layered_ranks(values: Floats) -> Floats:
 
 
 def thin(values: Floats, size: int) -> Indices:
-    """Choose a well-spread part of a front, with the best point for each objective if that fits.
-
-    Parameters
-    ----------
-    values : ndarray of shape (count, M)
-        Distinct vectors, of which none dominates another.
-    size : int
-        The most rows to keep.
-
-    Returns
-    -------
-    ndarray of int
-        The rows, in ascending order.
-    """
+    """Return up to `size` well-spread rows of a front, with the best for each objective."""
     rows, width = np.arange(len(values)), values.shape[1]
     if len(rows) <= size:
         return rows
-    unit = scaled(values)
+    unit = np.minimum(scaled(values), _REFERENCE)
     if width <= MOST_EXACT:  # hypervolume leaves wide gaps where a front is flat, so tilt it
         unit = scaled(unit - _SHEAR / width * unit.sum(axis=1, keepdims=True))
     while (excess := len(rows) - size) > 0:
@@ -131,15 +108,7 @@ def thin(values: Floats, size: int) -> Indices:
 def volume_gain(earlier: Floats, later: Floats) -> float:
     """Return the share of a front's hypervolume that an earlier front did not have.
 
-    Parameters
-    ----------
-    earlier, later : ndarray of shape (count, M)
-        The fronts. The range of the later one sets the scale.
-
-    Returns
-    -------
-    float
-        At most 1. With more than three objectives it is an estimate.
+    The later one sets the scale. With more than three objectives it is an estimate.
     """
     return 1 - _volume(scaled(earlier, later)) / _volume(scaled(later))
 

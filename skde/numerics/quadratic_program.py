@@ -22,14 +22,7 @@ _STEP_PRICE = 1e-4  # of a step's squared length, beside the squared distances t
 
 
 class LinearLimits(NamedTuple):
-    """The steps s with ``least <= matrix @ s <= most`` and ``down <= s <= up``.
-
-    Attributes
-    ----------
-    matrix : ndarray of shape (m, n)
-    least, most : ndarray of shape (m,)
-    down, up : ndarray of shape (n,)
-    """
+    """The steps s with ``least <= matrix @ s <= most`` and ``down <= s <= up``."""
 
     matrix: Floats
     least: Floats
@@ -44,19 +37,8 @@ def minimize_quadratic(
 ) -> tuple[Floats, Floats] | None:
     """Minimize ``gradient @ s + s @ hessian @ s / 2`` within linear limits.
 
-    Parameters
-    ----------
-    hessian : ndarray of shape (n, n)
-        Positive definite.
-    gradient : ndarray of shape (n,)
-    limits : LinearLimits
-
-    Returns
-    -------
-    step : ndarray of shape (n,)
-    multipliers : ndarray of shape (m,)
-        Positive for a row that is held at `most`, and negative for one at `least`. None is
-        returned instead of both if the limits contradict each other, or the Hessian is singular.
+    Return the step and each row's multiplier, which is positive at `most` and negative at `least`.
+    Return None if the limits contradict each other, or the Hessian is not positive definite.
     """
     matrix, least, most, down, up = limits
     factor, failed = lapack.dpotrf(hessian)
@@ -83,15 +65,7 @@ def minimize_quadratic(
 def least_excess(limits: LinearLimits) -> Floats | None:
     """Find the shortest step within the limits or, failing that, one that breaks the rows least.
 
-    Parameters
-    ----------
-    limits : LinearLimits
-        `down` and `up` always hold.
-
-    Returns
-    -------
-    ndarray of shape (n,) or None
-        None if the numbers are unusable.
+    `down` and `up` always hold. The result is None if the numbers are unusable.
     """
     matrix, least, most, down, up = limits
     identity, step = np.eye(len(down)), np.zeros(len(down))
@@ -204,17 +178,8 @@ def _settle(step: Floats, multipliers: Floats, limits: LinearLimits) -> Floats:
 def least_distance(normals: Floats, distances: Floats) -> tuple[Floats, Floats] | None:
     """Find the shortest z with ``normals @ z >= distances``.
 
-    Parameters
-    ----------
-    normals : ndarray of shape (m, n)
-        Rows of zeros are ignored.
-    distances : ndarray of shape (m,)
-
-    Returns
-    -------
-    z : ndarray of shape (n,)
-    multipliers : ndarray of shape (m,)
-        ``z = normals.T @ multipliers``. None is returned instead of both if there is no such z.
+    Return z and the multipliers, with ``z = normals.T @ multipliers``; None if there is no such z.
+    Rows of zeros are ignored.
     """
     norms = np.linalg.norm(normals, axis=1)
     distances = np.where(norms > 0, distances / norms, -np.inf)

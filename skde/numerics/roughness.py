@@ -25,36 +25,18 @@ _FULL = _leftovers(NODES[1:])  # without the first, where a descent may have sto
 def looks_smooth(values: Floats, rounding: Floats) -> Mask:
     """Tell from the first few values which outputs need no closer look.
 
-    Parameters
-    ----------
-    values : ndarray of shape (QUICK_NODES, m)
-        Each of m outputs at the leading `NODES`.
-    rounding : ndarray of shape (m,)
-        The error that floating-point arithmetic explains.
-
-    Returns
-    -------
-    ndarray of bool, shape (m,)
-        True also for an output that is not finite, of which nothing can be said.
+    `values` has a row of outputs for each of the `QUICK_NODES`, and `rounding` is the error that
+    floating-point arithmetic explains. An output that is not finite passes.
     """
     second, third = np.abs(_QUICK[2:] @ (values - values[0]))
     return ~(third > np.maximum(30 * rounding, 0.003 * second))
 
 
 def roughness(values: Floats) -> tuple[Floats, Mask]:
-    """Estimate the standard deviation of each output's error.
+    """Estimate the standard deviation of each output's error, from a row for each of the `NODES`.
 
-    Parameters
-    ----------
-    values : ndarray of shape (len(NODES), m)
-        Each of m outputs at the `NODES`.
-
-    Returns
-    -------
-    deviations : ndarray of shape (m,)
-        NaN for an output that is not finite.
-    levelled : ndarray of bool, shape (m,)
-        Whether a higher degree no longer helps. If it does, the deviation is only an upper bound.
+    It is NaN for an output that is not finite. Also return whether it has levelled off; if a higher
+    degree would still help, it is only an upper bound.
     """
     parts = _FULL[3:] @ (values[1:] - values[1])
     scale = np.abs(parts).max(axis=0)

@@ -47,8 +47,7 @@ class Driver:
         self._began = time.monotonic()
         self._deadline = self._began + options.max_time
         if isinstance(search.strategy, Classic | Custom):
-            terms = self._run.terms
-            search.most_points = (terms.maxiter + 1) * max(terms.size, terms.iteration_points)
+            search.keep_to_maxiter()
         self._ledger = checkpoint.resume(search, evaluator) if checkpoint else Ledger()
         self._steps = Steps(search, evaluator, self._ledger, options, self._deadline)
         self._npoints_at_start = self._run.npoints
@@ -132,8 +131,7 @@ class Driver:
             result = self._result(None, table=False)  # the table would make long runs quadratic
             result.nit = ledger.reported
             if options.callback.wants_stop(result, search):
-                self._pause(Stop.CALLBACK, None)
-                self._run.nit = ledger.reported
+                self._pause(Stop.CALLBACK, None, ledger.reported)
 
     def _share_time(self) -> None:
         """End the next step early enough to leave the later stages the time for their reserves."""
@@ -143,7 +141,7 @@ class Driver:
             return
         each = (now - self._began) / done
         affordable = max(self._deadline - now, 0.0) / each
-        run.spare = affordable / _SLOWER
+        search.afford(affordable / _SLOWER)
         stages = search.stages_after(self._stage)
         if self._resumable:  # the next call will go on, and would not keep a polish
             stages = [stage for stage in stages if stage is not search.polish]
@@ -157,7 +155,7 @@ class Driver:
             seconds = max(_SLOWER * points * each, least)
         self._step_deadline = self._deadline - seconds
 
-    def _pause(self, reason: Stop, stage: Stage | None) -> None:
+    def _pause(self, reason: Stop, stage: Stage | None, nit: int | None = None) -> None:
         """End the search, or a `stage`, in a way that a later call can undo.
 
         The stages that follow stay out of the checkpoint, so that call goes on exactly.
@@ -169,7 +167,7 @@ class Driver:
         if not len(self._run.best):
             self._evaluator.tick = None
             self._steps.assess_first_point()
-        search.halt(reason, stage)
+        search.halt(reason, stage, nit)
         if search.stop is None:  # what follows must keep within maxfev
             search.credit(self._run.best[:0], given_up, 0)
 

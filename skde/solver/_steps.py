@@ -90,7 +90,7 @@ class Steps:
         self._disp, self._polishing = options.disp, self._begin_polishing(0)
         self._polish = Polish(options.polish, ledger, search.strategy.descends)
         if options.polish and not (self._run.box.integer.all() or self._run.selection.several):
-            search.polish = self._polish
+            search.finish_with(self._polish)
         self._stream: Stream | None = None
         if options.streamed is not None:
             self._stream = Stream(self._run, evaluator, options.streamed, self._repair)
@@ -196,7 +196,7 @@ class Steps:
             evaluation = evaluator.evaluate(points[~known], probe, components[~known])
             self._tell(tickets[~known].tolist(), evaluation)
         if known.any():
-            self._tell_known(tickets[known].tolist(), points[known])
+            self._tell_known(tickets[known].tolist(), request.points[known], points[known])
 
     def _feed_workers(self) -> None:
         """Give each free worker a point, and take in the results that have come."""
@@ -216,7 +216,7 @@ class Steps:
         before = self._run.npoints
         for pending in self._stream.collect():
             if pending.evaluation is None:
-                self._tell_known([pending.ticket], pending.points)
+                self._tell_known([pending.ticket], pending.asked, pending.points)
             else:
                 self._tell([pending.ticket], self._evaluator.note(pending.evaluation))
             self.shield.lower()
@@ -242,8 +242,7 @@ class Steps:
         tally.run(polish.method)
         self._commit()
         self._polishing, ledger.polishing = self._begin_polishing(0), False
-        self._search.credit(tally.best, tally.npoints, tally.nfailed)
-        self._search.extra_points += tally.npoints
+        self._search.credit(tally.best, tally.npoints, tally.nfailed, extra=True)
         ledger.polished_at, ledger.polished = run.npoints, run.best.points.copy()
         ledger.jac = tally.jac
         self.shield.lower()
@@ -264,13 +263,15 @@ class Steps:
         if polished:  # a later stage may move the point, but must not start the polish again
             ledger.polished = run.best.points.copy()
 
-    def _tell_known(self, tickets: list[int], points: Floats) -> None:
+    def _tell_known(self, tickets: list[int], asked: Floats, points: Floats) -> None:
         """As `_tell`, from the archive. Not all are free, or a budget might never run out."""
         run, ledger = self._run, self._ledger
         assert run.archive is not None
         self._commit()
         free = min(len(tickets), _FREE_PER_POINT * run.npoints - ledger.free_points)
         ledger.free_points += free
+        # The points that were asked for are infeasible. Knowing that lets a small space run out.
+        run.archive.add(Population.unevaluated(asked[run.archive.new_rows(asked)]))
         self._search.tell(tickets, run.archive.lookup(points), cost=len(tickets) - free)
 
     def _rule_out_outage(self, latest: Evaluation) -> None:

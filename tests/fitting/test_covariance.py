@@ -139,6 +139,21 @@ def test_a_step_that_only_one_residual_can_see(intercept):
     assert errors(result) == pytest.approx(analytic(result, np.vander(TIME, 2), True), rel=1e-3)
 
 
+@pytest.mark.parametrize("width", [0.5, 0.02])
+def test_a_weak_parameter_that_some_residuals_do_not_depend_on(width):
+    time, x = np.linspace(0, 1, 61), np.array([0.01, 0.5])
+
+    def peak(p):
+        return p[0] * np.exp(-(((time - p[1]) / width) ** 2)) * (time > 0)
+
+    unbounded = np.full(2, np.inf)
+    measured, _ = measure_covariance(
+        lambda p: peak(p) - np.cos(time), x, -unbounded, unbounded, True
+    )
+    slopes = np.array([peak(x) / x[0], 2 * peak(x) * (time - x[1]) / width**2])
+    assert measured.diagonal() == pytest.approx(np.linalg.inv(slopes @ slopes.T).diagonal(), 1e-3)
+
+
 def test_an_optimum_on_a_kink():
     def hinge(p):
         return p[0] * np.maximum(TIME - p[1], 0)

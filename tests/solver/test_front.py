@@ -6,6 +6,7 @@ import moocore
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from support.longruns import is_rechecking
 
 import skde
 from skde import pareto_front
@@ -32,6 +33,8 @@ class Recorded:
         self.func, self.until, self.points = func, until, []
 
     def __call__(self, x):
+        if is_rechecking():
+            return self.func(x)
         if len(self.points) >= self.until:
             raise KeyboardInterrupt
         self.points.append(x.copy())
@@ -294,3 +297,15 @@ def test_thousands_of_earlier_results_are_thinned_to_a_front_with_its_ends():
     result = pareto_front(lambda x: x, [(0, 1)] * 8, evaluated=(values, values), maxfev=1)
     assert len(result.fun) == 100
     np.testing.assert_array_equal(result.fun.min(axis=0), values.min(axis=0))
+
+
+@pytest.mark.parametrize("penalty", [50, 1e6])
+def test_a_penalty_in_one_objective_does_not_set_the_scale(penalty):
+    def zdt1(x):
+        g = 1 + 9 * x[1:].mean()
+        return x[0], penalty if x[0] < 0.1 else g * (1 - np.sqrt(x[0] / g))
+
+    first = np.linspace(0.1, 1, 1000)
+    best = moocore.hypervolume(np.column_stack([first, 1 - np.sqrt(first)]), ref=[1.1, 1.1])
+    front = pareto_front(zdt1, [(0, 1)] * 8, maxfev=2000, rng=1)
+    assert moocore.hypervolume(front.fun, ref=[1.1, 1.1]) > 0.99 * best

@@ -25,6 +25,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from skde.engine import Box
 from skde.numerics import Floats, Mask
+from skde.numerics.quadratic_program import least_change
 
 from ._constraints import Constraints
 
@@ -139,13 +140,25 @@ class IntegerProgram:
         self._on_others = self._matrix[:, box.free & ~box.integrality].any(axis=1)
         self._solvable = True
 
-    def is_needed(self, values: Floats) -> Mask:
+    def is_needed(self, points: Floats, values: Floats) -> Mask:
         """Tell which points break a linear constraint that they have no other way to meet."""
         constraints = self._constraints
         broken = constraints.limits.excess(values)[:, ~constraints.nonlinear] > 0
         # The ranking alone copes with a mixed inequality, at a fraction of the cost.
         hard = self._on_integers & (~self._on_others | constraints.narrow[~constraints.nonlinear])
-        return np.asarray((broken & hard).any(axis=1) & self._solvable)
+        needed = np.asarray((broken & hard).any(axis=1) & self._solvable)
+        for row in np.flatnonzero(needed & ~(broken & ~self._on_others).any(axis=1)):
+            needed[row] = not self._others_suffice(self._box.decode(points[[row]])[0])
+        return needed
+
+    @np.errstate(all="ignore")
+    def _others_suffice(self, x: Floats) -> bool:
+        """Tell whether the continuous variables alone can meet the linear constraints."""
+        constraints, others = self._constraints, self._box.free & ~self._box.integrality
+        width, reached = (self._high - self._low)[others], self._matrix @ x
+        least, most = (aim[~constraints.nonlinear] - reached for aim in constraints.limits.aims)
+        down, up = ((end - x)[others] / width for end in (self._low, self._high))
+        return least_change(self._matrix[:, others] * width, least, most, down, up) is not None
 
     @np.errstate(all="ignore")
     def nearest(self, point: Floats, seconds: float) -> tuple[Floats, float]:
@@ -181,6 +194,11 @@ class IntegerProgram:
 @contextmanager
 def _highs_silenced() -> Iterator[None]:
     """HiGHS prints a debugging line whatever its options. Other threads' output is passed on."""
+    try:
+        os.fstat(1)
+    except OSError:  # a windowed program has no output
+        yield
+        return
     with _STDOUT_LOCK, tempfile.TemporaryFile() as caught, open(os.dup(1), "wb") as stdout:
         os.dup2(caught.fileno(), 1)
         try:

@@ -65,7 +65,7 @@ class Repair:
             return points, values
         memory.spare_nodes += NODES_PER_POINT * len(rows)
         moved = []
-        for row in rows[self._program.is_needed(values[rows])]:
+        for row in rows[self._program.is_needed(points[rows], values[rows])]:
             if memory.spare_nodes <= 0:
                 break
             seconds = max(self._deadline - time.monotonic(), _LEAST_SECONDS)

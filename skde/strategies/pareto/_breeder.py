@@ -55,7 +55,7 @@ def fittest(run: Run, ranked: Population) -> Population:
 class BredBatch:
     """A batch that is out: each trial's mutation, and its parent's row in the front."""
 
-    survey: NormalizedFront  # released checkpoints use this name
+    survey: NormalizedFront
     mutations: Indices
     parents: Indices
 

@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from skde.engine import Box, Population, Run, stored
 from skde.numerics import Floats, Indices
 from skde.numerics._radial_basis import RadialBasis
-from skde.numerics.fronts import contributions
+from skde.numerics.fronts import FAR_GAP, contributions, extent
 
 _FEW = 4  # the range of fewer points says little of the objectives' scales
 _END_SHARE = 0.03  # of the parents, at least, for the best point in each objective
@@ -40,14 +40,14 @@ class NormalizedFront:
     @classmethod
     def of(cls, front: Population, members: Population) -> NormalizedFront:
         """The best `members` set the scale where the front has hardly any range."""
-        columns = np.ascontiguousarray(front.outputs["objectives"].T)
-        span = np.ptp(columns, axis=1)
+        low, high = extent(front.outputs["objectives"])
+        span = high - low
         if len(front) < _FEW or not span.all():
             leaders = members[members.order()[: 2 * _FEW]]
             joined = front.join(leaders[np.isfinite(leaders.values)])
-            wider = np.ptp(joined.outputs["objectives"], axis=0)
+            wider = np.ptp(extent(joined.outputs["objectives"]), axis=0)
             span = wider if len(front) < _FEW else np.where(span > 0, span, wider)
-        return cls(front, columns.min(axis=1), np.where(span > 0, span, 1.0))
+        return cls(front, low, np.where(span > 0, span, 1.0))
 
     @cached_property
     def unit(self) -> Floats:
@@ -123,7 +123,11 @@ def fit_objectives(box: Box, normalized: NormalizedFront, recent: Population) ->
     if len(usable) < box.dimension + 3 or box.dimension > _MOST_MODELLED:
         return None
     unit = normalized.scale(usable.outputs["objectives"])
-    rows = np.argsort(-normalized.leads(unit))[: most_nodes(box.dimension)]
+    penalized = ((unit > FAR_GAP) & (normalized.unit > FAR_GAP).any(axis=0)).any(axis=1)
+    rows = np.argsort(-normalized.leads(unit))
+    rows = rows[~penalized[rows]][: most_nodes(box.dimension)]
+    if len(rows) < box.dimension + 3:
+        return None
     return RadialBasis(in_cube(box, usable.points[rows]), unit[rows])
 
 

@@ -6,7 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linear_sum_assignment, milp
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    linear_sum_assignment,
+    milp,
+)
 from support.longruns import Recorder, assert_same, bumpy, solve
 
 import skde
@@ -132,3 +139,31 @@ def test_the_solver_prints_nothing_and_hides_nothing_else(monkeypatch, capfd):
     monkeypatch.setattr(_integers.GreedyMoves, "apply", lambda self, points: points)
     assert solve(integrality=True, maxfev=4, **mixture(2)).maxcv == 0
     assert set(capfd.readouterr().out.splitlines()) == {"from another thread"}
+
+
+def test_the_solver_needs_no_standard_output(monkeypatch, programs):
+    monkeypatch.setattr(_integers.GreedyMoves, "apply", lambda self, points: points)
+    stdout = os.dup(1)
+    os.close(1)
+    try:
+        result = solve(integrality=True, maxfev=4, **mixture(2))
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
+    assert programs and result.maxcv == 0
+
+
+def test_no_integer_program_runs_where_the_other_variables_suffice(programs):
+    line, ball = LinearConstraint([1, 2, 1], 3, 3), NonlinearConstraint(lambda x: x @ x, 3, 3)
+    options = {"bounds": [(0, 9), (-20, 20), (-20, 20)], "integrality": [1, 0, 0], "maxfev": 100}
+    assert solve(constraints=[line, ball], **options).maxcv == 0
+    assert programs == []
+
+
+@pytest.mark.parametrize("strategy", ["auto", "jade"])
+def test_a_small_space_runs_out_although_repair_avoids_part_of_it(strategy):
+    options = {"constraints": LinearConstraint([1, 1], ub=2), "integrality": True, "rng": 0}
+    result = skde.differential_evolution(
+        np.prod, [(-1, 3)] * 2, (), strategy, maxfev=500, **options
+    )
+    assert result.success and result.fun == -3 and result.npoints < 50
