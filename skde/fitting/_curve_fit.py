@@ -1,12 +1,7 @@
-"""`curve_fit`, the drop-in for SciPy's.
-
-SciPy's own local fit runs first, which checks its arguments and makes sure that the answer is never
-worse than it was. The solver then searches globally, and the better of the two is returned.
-"""
+"""`curve_fit`, the drop-in for SciPy's."""
 
 from __future__ import annotations
 
-import inspect
 import math
 import os
 import warnings
@@ -15,14 +10,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds, OptimizeWarning
+from scipy.optimize import OptimizeWarning
 
-from skde.engine._checks import float_array
-from skde.numerics import Floats
-from skde.solver._api import differential_evolution
+from skde.engine._checks import whole_number
 
-from ._data import misfit, read_data
-from ._local import Candidates, LocalModel
+from ._checkpoint import keeping_calls
+from ._scipy import ScipyFitter
+from ._solve import Settings, Solution, solve
+from .model._calls import quiet
+from .model._data import read_data, read_loss
+from .model._model import Model
+from .model._parameters import read_parameters
 
 
 def curve_fit(
@@ -39,6 +37,7 @@ def curve_fit(
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
+    effort: float = 1,
     rng: Any = 0,
     workers: Any = 1,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -53,7 +52,7 @@ def curve_fit(
     ----------
     f : callable
         The model. The search calls it far from `p0`, and passes over the points where it raises or
-        gives NaN. If it is very slow at such points, give `bounds`.
+        gives NaN. It is also tried with columns of parameters, and with a sample of `xdata`.
     xdata : array_like or object
         Its first argument.
     ydata : array_like
@@ -68,25 +67,28 @@ def curve_fit(
     check_finite : bool, optional
         Refuse data with NaN or inf. This is the default, unless `nan_policy` is given.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
-        Each end is one number, or one for each parameter.
+        Each end is one number, or one for each parameter. Equal ends hold it.
     method, jac, **kwargs : optional
         For SciPy's local fit from `p0`. ``loss`` and ``f_scale`` also hold for the search, and
-        ``maxfev`` or ``max_nfev`` ends it after the iteration that reaches that many calls.
+        ``maxfev`` or ``max_nfev`` limits all calls of `f`.
     full_output : bool, default False
         Also return `infodict`, `mesg` and `ier`.
     nan_policy : {"raise", "omit"}, optional
         What to do about NaN in the data.
+    effort : float, default 1
+        How hard to search: 4 is four times as long, and 0 is the local fit alone.
     rng : optional
         The seed of the search. By default it is fixed, so that a call repeats exactly.
     workers, checkpoint : optional
-        For the search, as in `differential_evolution`.
+        For a costly model, as in `differential_evolution`. It is then called point by point.
 
     Returns
     -------
     popt : ndarray of shape (N,)
         The parameters.
     pcov : ndarray of shape (N, N)
-        Their covariance. If any of it cannot be estimated it is all inf, and a warning says why.
+        Their covariance. The rows and columns of those whose error cannot be estimated are inf,
+        and a warning says why. As from SciPy, all are inf if a parameter has no effect at all.
     infodict, mesg, ier
         With `full_output`, as from SciPy. ``infodict["nfev"]`` counts all calls of `f`.
 
@@ -109,69 +111,44 @@ def curve_fit(
     >>> popt.round(2)
     array([2.97, 0.01, 0.51])
     """
+    if "args" in kwargs:
+        raise ValueError("'args' is not a supported keyword argument.")
     data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
-    guess, limits = _read_parameters(f, p0, bounds)
-    options = {"absolute_sigma": bool(absolute_sigma), "bounds": bounds, "method": method} | kwargs
-    model = LocalModel(f, data, jac, options)
-    local = model.fit(guess)
-    most = kwargs.get("max_nfev") or kwargs.get("maxfev") or math.inf
-    found = differential_evolution(
-        misfit,
-        limits,
-        model.args,
-        x0=None if p0 is None and np.isfinite(limits).all() else guess,
-        residuals=True,
-        absolute_sigma=bool(absolute_sigma),
-        noisy=False,
-        on_error="worst",
-        callback=lambda intermediate_result: intermediate_result.nfev >= most,
-        updating="deferred",
-        rng=rng,
-        workers=workers,
-        checkpoint=checkpoint,
+    model = Model(f, data, read_parameters(f, p0, bounds))
+    loss = read_loss(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0))
+    settings = Settings.read(absolute_sigma, loss, effort, rng, workers)
+    if most := kwargs.get("max_nfev") or kwargs.get("maxfev"):
+        model.most_calls = most if most == math.inf else whole_number("maxfev", int(most))
+    scipys = ScipyFitter(
+        jac, kwargs | {"method": method, "absolute_sigma": absolute_sigma}, full_output
     )
-    cut_short = found.nfev >= most and not found.success
-    message = f"The search was ended by maxfev={most}." if cut_short else found.message
-    if local is None and (cut_short or found.fun == math.inf):
-        raise RuntimeError(f"Optimal parameters not found: {message}")
-
-    candidates = Candidates(model, found, local)
-    popt = candidates.nearest_best(guess)
-    kept = local if local is not None and popt is local.popt else None
-    pcov, remarks = model.covariance(popt, limits, found, kept)
-    if not np.isfinite(pcov).all():
-        pcov[:] = np.inf
-        _warn(". ".join(["Covariance of the parameters could not be estimated", *remarks]))
-    if (rival := candidates.rival(popt, pcov)) is not None:
-        _warn(f"A different fit is nearly as good, at {rival}; give bounds to choose between them")
-    elif not found.success:
-        _warn(f"The search did not confirm that this is the best fit. {message}")
+    with keeping_calls(checkpoint, model, loss) as seeds:
+        solution = solve(model, settings, scipys, seeds)
+    if not solution.converged:
+        raise RuntimeError(f"Optimal parameters not found: {solution.message}")
+    pcov = np.where(np.isnan(solution.covariance), np.inf, solution.covariance)
+    if solution.lacks:
+        pcov = np.full_like(pcov, np.inf) if _has_idle_parameter(solution) else pcov
+        _warn(". ".join(["Covariance of the parameters could not be estimated", *solution.lacks]))
+    for doubt in solution.doubts:
+        _warn(doubt)
     if not full_output:
-        return popt, pcov
-    kept = kept or model.fit(popt)  # for MINPACK's own entries
-    infodict = ({} if kept is None else kept.infodict) | {"fvec": misfit(popt, f, data)}
-    return popt, pcov, infodict | {"nfev": found.nfev + model.calls + 1}, message, 1
+        return solution.x, pcov
+    with quiet():
+        infodict = scipys.infodict(solution.problem, solution.point)
+    return solution.x, pcov, infodict | {"nfev": model.calls}, solution.message, 1
 
 
-def _read_parameters(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Floats, Floats]:
-    """Return the guess, or else SciPy's default one, and a (min, max) row for each parameter."""
-    if p0 is not None:
-        p0 = float_array("p0", p0).ravel()
-        count = len(p0)
-    else:
-        kinds = [parameter.kind for parameter in inspect.signature(f).parameters.values()]
-        count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
-    if count < 1:
-        raise ValueError("Unable to determine number of fit parameters.")
-    ends = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
-    if len(ends) != 2 or not {np.size(end) for end in ends} <= {1, count}:
-        raise ValueError(f"bounds must be (lower, upper), each one number or {count}: {bounds!r}")
-    low, high = (np.broadcast_to(float_array("bounds", end), count) for end in ends)
-    if p0 is None:
-        with np.errstate(invalid="ignore"):
-            choices = [(low + high) / 2, low + 1, high - 1]
-        p0 = np.select(np.isfinite(choices), choices, 1.0)
-    return p0, np.column_stack([low, high])
+def _has_idle_parameter(solution: Solution) -> bool:
+    """Tell whether some parameter has no effect at all. SciPy's callers then expect only inf."""
+    problem, point = solution.problem, solution.point
+    parameters = problem.parameters
+    unidentified = np.isinf(solution.covariance.diagonal()[parameters.free])
+    others = np.where(point + 1 + np.abs(point) <= parameters.upper, 1, -1) * (1 + np.abs(point))
+    moved = (point + np.diag(others)[unidentified]).clip(parameters.lower, parameters.upper)
+    with quiet():
+        own = problem.residuals(point)
+        return any(np.array_equal(problem.residuals(other), own) for other in moved)
 
 
 def _warn(message: str) -> None:

@@ -2,8 +2,8 @@
 
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from math import log
 
 import numpy as np
@@ -90,15 +90,78 @@ def test_a_different_fit_that_is_nearly_as_good_draws_a_warning():
         return height * np.exp(-(((t - centre) / 40) ** 2))
 
     data = peak(TIME, 1, 125) + peak(TIME, 0.99, 375)
-    with pytest.warns(OptimizeWarning, match=r"different fit is nearly as good.* 3\.?7[45]"):
+    with pytest.warns(OptimizeWarning, match="different fit is nearly as good.* centre=375"):
         best = curve_fit(peak, TIME, data, [1, 350], bounds=(0, [5, 500]))[0]
     assert best == pytest.approx([1, 125], rel=1e-3)
 
 
-def test_the_warning_names_what_the_data_do_not_identify():
-    with pytest.warns(OptimizeWarning, match=r"do not identify p\[0\], p\[1\]$"):
-        covariance = curve_fit(lambda t, a, b, c: (a + b) * t + c, TIME, DATA)[1]
-    assert np.isinf(covariance).all()
+def test_only_what_the_data_do_not_identify_loses_its_error():
+    with pytest.warns(OptimizeWarning, match="do not identify a, b$"):
+        covariance = curve_fit(lambda t, a, b, k, c: decay(t, a * b, k, c), TIME, DATA)[1]
+    assert np.isinf(covariance[:2]).all()
+    np.testing.assert_allclose(covariance[2:, 2:], SCIPYS[1][1:, 1:], rtol=1e-3)
+
+
+def test_equal_bounds_hold_a_parameter():
+    def jac(t, height, rate, floor):
+        return np.column_stack([np.exp(-rate * t), -t * height * np.exp(-rate * t), t**0])
+
+    best, covariance = optimize.curve_fit(
+        lambda t, a, k: decay(t, a, k, 0.5), TIME, DATA, TRUTH[:2]
+    )
+    for options in ({}, {"p0": [1, 0.1, 0.5], "jac": jac, "x_scale": [1, 0.1, 1]}):
+        fit = curve_fit(decay, TIME, DATA, bounds=([0, 0, 0.5], [9, 9, 0.5]), **options)
+        assert_same(fit, ([*best, 0.5], np.pad(covariance, (0, 1))))
+
+
+def by_rows(t, height, rate, floor):
+    return np.array([np.exp(-rate * t), -t * height * np.exp(-rate * t), t**0])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"jac": by_rows, "col_deriv": True, "p0": TRUTH},
+        {"method": "trf", "workers": None},
+        {"bounds": (-sys.float_info.max, sys.float_info.max)},
+        {"bounds": (0, sys.float_info.max), "p0": [1, 1, 1]},
+        {"f": lambda t, a, k, c: np.ma.masked_invalid(decay(t, a, k, c))},
+        {"f": lambda t, a, k, c: list(decay(t, a, k, c))},
+        {"ydata": pd.Series(DATA, dtype="Float64"), "xdata": pd.Series(TIME)},
+        {"xdata": pd.DataFrame({"t": TIME}), "f": lambda x, a, k, c: decay(x.t, a, k, c)},
+        {"xdata": {"t": TIME, "label": "a"}, "f": lambda x, a, k, c: decay(x["t"], a, k, c)},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_calls_that_scipy_takes(options):
+    assert_same(curve_fit(**{"f": decay, "xdata": TIME, "ydata": DATA} | options), SCIPYS)
+
+
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+def test_columns_of_other_libraries(library):
+    module = pytest.importorskip(library)
+    column = module.Series if library == "polars" else module.array
+    assert_same(curve_fit(decay, TIME, column(DATA), sigma=column(np.ones(60))), SCIPYS)
+
+
+def test_errors_of_a_robust_fit_in_single_precision():
+    options = {"p0": TRUTH, "loss": "huber", "f_scale": 0.05, "method": "trf"}
+    expected = optimize.curve_fit(decay, TIME, DATA, **options)[1]
+    single = curve_fit(lambda t, *p: decay(t, *p).astype(np.float32), TIME, DATA, **options)[1]
+    np.testing.assert_allclose(single, expected, rtol=0.03)
+
+
+def test_fits_in_threads_leave_the_warning_filters_alone():
+    def noisy(t, height, rate, floor):
+        if rate > 1:
+            warnings.warn("too fast", stacklevel=1)
+        return decay(t, height, rate, floor)
+
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as threads:
+        for fit in threads.map(lambda _: curve_fit(noisy, TIME, DATA), range(4)):
+            assert_same(fit, SCIPYS)
+    assert warnings.filters == before
 
 
 def test_errors_are_right_where_scipys_are_not():
@@ -172,34 +235,73 @@ def test_workers_give_the_same_fit():
     assert_same(curve_fit(lambda t, a, k, c: a * np.exp(-k * t) + c, TIME, DATA, workers=2), SCIPYS)
 
 
-class Counted:
-    calls = 0  # on the class, where a checkpoint does not watch it
-
-    @staticmethod
-    def model(t, height, rate, floor):
-        Counted.calls += 1
-        if Counted.calls == 90:
+def counted(calls, model=decay, most=None):
+    def watched(t, height, rate, floor):
+        if len(calls) == most:
             raise KeyboardInterrupt
-        return decay(t, height, rate, floor)
+        calls.append((height, rate, floor))
+        return model(t, height, rate, floor)
+
+    return watched
 
 
-def test_a_checkpoint_resumes_the_search_and_refuses_other_data(path):
-    with suppress(KeyboardInterrupt):
-        curve_fit(Counted.model, TIME, DATA, TRUTH, checkpoint=path)
-    assert Counted.calls == 90
+def plain(t, height, rate, floor):
+    return decay(t, float(height), rate, floor)
+
+
+@pytest.mark.parametrize("model", [decay, plain])
+@pytest.mark.parametrize("most", [25, 40, 100, 1000])
+def test_maxfev_caps_the_calls_and_draws_no_warning(model, most):
+    calls = []
     *fit, info, _, _ = curve_fit(
-        Counted.model, TIME, DATA, TRUTH, checkpoint=path, full_output=True
+        counted(calls, model), TIME, DATA, TRUTH, maxfev=most, full_output=True
     )
     assert_same(fit, SCIPYS)
-    assert info["nfev"] <= Counted.calls < info["nfev"] + 30  # the local fit is run twice
+    assert info["nfev"] == len(calls) <= most
+
+
+def test_an_effort_of_zero_is_scipys_fit_and_more_searches_longer():
+    data = wave(TIME, 1, 0.2, 1) + NOISE[0]
+    local = optimize.curve_fit(wave, TIME, data, [1, 0.1, 1])[0]
+    np.testing.assert_array_equal(curve_fit(wave, TIME, data, [1, 0.1, 1], effort=0)[0], local)
+    fits = [curve_fit(wave, TIME, data, [1, 0.1, 1], effort=e, full_output=True) for e in (1, 4)]
+    assert fits[0][0] == pytest.approx([1, 0.2, 1], rel=0.05)
+    assert_same(*fits)
+    assert fits[1][2]["nfev"] > 1.5 * fits[0][2]["nfev"]
+
+
+@pytest.mark.parametrize("most", [10, 90])
+def test_a_checkpoint_resumes_exactly_and_pays_for_no_call_twice(most, path):
+    whole, calls = [], []
+    expected = curve_fit(counted(whole), TIME, DATA, TRUTH, checkpoint=path.with_name("whole"))
+    with pytest.raises(KeyboardInterrupt):
+        curve_fit(counted(calls, most=most), TIME, DATA, TRUTH, checkpoint=path)
+    resumed = curve_fit(counted(calls), TIME, DATA, TRUTH, checkpoint=path)
+    np.testing.assert_array_equal(resumed[0], expected[0])
+    assert len(calls) <= len(whole) + 5  # the first call, and the check of the file
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"f": lambda t, a, k, c: a / (1 + k * t) + c}, {"ydata": 2 * DATA}, {"bounds": (0, 9)}],
+    ids=["model", "data", "bounds"],
+)
+def test_a_checkpoint_refuses_another_problem(change, path):
+    call = {"f": decay, "xdata": TIME, "ydata": DATA, "p0": TRUTH, "checkpoint": path}
+    curve_fit(**call)
+    before = path.read_bytes()
     with pytest.raises(ValueError, match="different problem"):
-        curve_fit(Counted.model, TIME, 2 * DATA, TRUTH, checkpoint=path)
+        curve_fit(**call | change)
+    assert path.read_bytes() == before
 
 
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         ({"bounds": [(0, 1)] * 3}, r"bounds must be \(lower, upper\)"),
+        ({"bounds": (1, 0)}, "height has"),
+        ({"effort": -1}, "effort"),
+        ({"loss": "hubre"}, "loss must be one of"),
         ({"sigma": np.zeros(60)}, "must not be 0"),
         ({"sigma": np.ones(3)}, "incorrect shape"),
         ({"sigma": -np.eye(60)}, "positive definite"),

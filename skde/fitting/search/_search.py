@@ -1,0 +1,291 @@
+"""The global search of a fit, and its verdict.
+
+A *round* draws many points, solves each for its linear parameters, breeds from the best, and runs
+Levenberg-Marquardt descents from a few. An *attempt* is a series of rounds that breed from the
+minima found so far, which mends one peak of several, until that stops paying.
+
+The search ends after one attempt if the best fit leaves only noise. Otherwise the model may not
+suit the data, or a better fit may exist. Then fresh attempts follow, until enough of them agree.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from skde.numerics import EPS, Floats, Mask
+from skde.numerics.marquardt import Ends, Squares
+
+from ._patterns import is_white
+from ._problem import FitProblem
+from ._starts import Starts
+
+# In chi-square: where a descent may stop, minima that are the same, and those kept as rivals.
+_CLOSE_ENOUGH, _SAME, NEAR = 0.002, 0.05, 9.0
+TIE = 1e-7  # costs within this share are the same; SciPy stops at 1.5e-8
+_STEPS = 40  # of a descent in a round
+_DRAWS, _DESCENTS = 24, 3  # in the narrowest round
+_WIDEST = 4  # times that, where points cost little
+_CHEAP_SIZE = 1600  # observations, at which a point in a batch costs about as much as a plain call
+_PARENTS, _MOST_KEPT = 6, 24
+_AGREEING, _MOST_ATTEMPTS, _MOST_ROUNDS = 3, 8, 40
+_LEAST_FREEDOM = 6  # with fewer spare observations, residuals cannot show that they are noise
+_LEAST_EXPLAINED = 30  # in chi-square for each parameter: more than a search can wring from noise
+
+
+class GlobalSearch:
+    """Finds the minima of a problem. `effort` scales how long it goes on.
+
+    Attributes
+    ----------
+    points, costs : ndarray
+        The best minimum and those near it in cost, the best first.
+    from_seeds : (ndarray, float)
+        The best end of the descents from the seeds, and its cost.
+    is_white : bool
+        The residuals of the best look like noise.
+    """
+
+    def __init__(self, problem: FitProblem, rng: Generator, effort: float) -> None:
+        self._problem, self._rng, self._effort = problem, rng, effort
+        data, size = problem.model.data, len(problem.parameters.lower)
+        self.starts = Starts(problem.axes, data.counted(data.y.ravel()), problem.parameters, rng)
+        self.points: Floats = np.empty((0, size))
+        self.costs: Floats = np.empty(0)
+        self.from_seeds: tuple[Floats, float] = np.empty(0), math.inf
+        self.is_white = self._convincing = self._idle_at_best = self._ran_out = False
+        self._attempts = self._agreeing = self._rounds = 0
+
+    @property
+    def least(self) -> float:
+        return float(self.costs[0]) if len(self.costs) else math.inf
+
+    @property
+    def _is_linear(self) -> bool:
+        return len(self._problem.linear.indices) == len(self._problem.parameters.lower)
+
+    def run(self, seeds: Floats, broadcast: bool) -> None:
+        """Search, beginning with descents from the `seeds`."""
+        problem, model = self._problem, self._problem.model
+        self._signal = problem.per_observation(problem.target)
+        self.starts.attend_to(self._signal)
+        works = problem.survey(self.starts, seeds, self._rng, broadcast)
+        while works and not (model.exhausted or self._is_settled()):
+            before = self.least
+            reached = self._attempt(seeds[:0] if self._attempts else seeds)
+            self._attempts += 1
+            self._agreeing *= not self._is_better(self.least, before)
+            self._agreeing += reached < math.inf and not self._is_better(self.least, reached)
+        self._ran_out = model.exhausted
+
+    def doubt(self, point: Floats) -> str | None:
+        """Return why the fit at `point` may not be the global one, if there is a reason."""
+        problem = self._problem
+        if self._convincing or self._agreeing > 1 or (self._is_linear and len(self.points)):
+            return None
+        cause = f"only one of {self._attempts} attempts found it"
+        if self._ran_out:
+            signal = problem.per_observation(residuals := problem.residuals(point))
+            if not problem.exact_cost < problem.cost(residuals) < math.inf:
+                return None
+            if is_white(signal, problem.axes) and not self.starts.attend_to(signal):
+                return None
+            cause = "its residuals are not noise, and maxfev left too few calls"
+        return f"The search did not confirm that this is the best fit: {cause}"
+
+    def _is_settled(self) -> bool:
+        if not self._attempts:
+            return False
+        if self._is_linear:
+            return True
+        if self._convincing:
+            return self._attempts >= self._effort
+        most = _MOST_ATTEMPTS * self._effort
+        # A fit that leaves a part of the model idle is easy to find, so agreement says less.
+        enough = max(2, _AGREEING * self._effort) * (1 + self._idle_at_best)
+        return self._attempts >= most or self._agreeing >= enough
+
+    def _is_better(self, cost: float, other: float) -> bool:
+        return cost < math.inf and cost + _SAME * self._problem.unit(cost) < other
+
+    def _attempt(self, seeds: Floats) -> float:
+        """Run rounds until they stop paying or reach the best known; return their least cost."""
+        problem, known = self._problem, self.least
+        parents, costs = seeds[:0], self.costs[:0]
+        if len(seeds):
+            parents, costs = self._round(seeds, parents, costs)
+            if len(costs):
+                self.from_seeds = parents[0], float(costs[0])
+                if self._is_linear:
+                    return float(costs[0])
+        idle = 0
+        for _ in range(_MOST_ROUNDS):
+            before = costs[0] if len(costs) else math.inf
+            parents, costs = self._round(seeds[:0], parents, costs)
+            least = costs[0] if len(costs) else math.inf
+            idle = 0 if self._is_better(least, before) else idle + 1
+            leads = not self._is_better(self.least, least)
+            patience = 1 if leads and self._convincing else 2 + len(problem.squares().stepped) // 3
+            agrees = leads and known < math.inf and not self._is_better(least, known)
+            if (
+                (agrees and not self._convincing)
+                or idle >= patience
+                or problem.model.exhausted
+                or self._is_linear
+            ):
+                break
+        return least
+
+    def _round(self, seeds: Floats, parents: Floats, costs: Floats) -> tuple[Floats, Floats]:
+        """Descend from the `seeds`, or else from new points; return the parents for the next."""
+        problem = self._problem
+        squares = problem.squares(problem.sample(self._signal, self._rng))
+        starts = seeds if len(seeds) else self._choose_starts(squares, parents)
+        tolerance = _CLOSE_ENOUGH / min(problem.freedom, squares.target.size)
+        if len(seeds) and not problem.sampled:  # shows whether SciPy's fit is at the very minimum
+            tolerance = min(tolerance, TIE)
+        if problem.sampled:
+            ends = self._on_all_data(squares, starts, parents[:1], costs[:1], tolerance)
+        else:
+            ends = squares.descend(starts, _STEPS, tolerance, costs[0] if len(costs) else math.inf)
+        points, reached = self._note(ends.points, ends.costs)
+        points, costs = np.vstack([parents, points]), np.append(costs, reached)
+        distinct = self._distinct(costs)[:_PARENTS]
+        return points[distinct], costs[distinct]
+
+    def _choose_starts(self, squares: Squares, parents: Floats) -> Floats:
+        """Return the most promising of fresh points and of two generations of variants."""
+        starts, stepped = self.starts, squares.stepped
+        if not len(stepped):
+            return starts.draw(1)
+        width = self._width(squares)
+        draws, descents = round(_DRAWS * width), round(_DESCENTS * width)
+        # A guess is trusted for its magnitudes, until the fits near it have failed to convince.
+        free = not self._problem.parameters.is_guessed or self._attempts > 0
+        if self._rounds:
+            starts.renew()
+        self._rounds += 1
+        fresh = starts.around(starts.guess, draws)
+        if self._attempts:
+            fresh[::2] = starts.draw(len(fresh[::2]))
+        fresh, costs = squares.project(fresh)
+        chosen = self._pick(fresh, costs, descents // 2 if len(parents) else descents)
+        idle = np.zeros(fresh.shape[1], bool)
+        if not len(parents):
+            parents = fresh[self._distinct(costs)[:_PARENTS]]
+        elif not self._convincing:
+            idle = self._idle(parents[0])
+        if not len(parents):
+            return fresh[:1]
+        children, costs = squares.project(starts.breed(parents, draws, stepped, idle, free))
+        return np.vstack(
+            [chosen, self._pick(children, costs, descents), parents[: not len(chosen)]]
+        )
+
+    def _width(self, squares: Squares) -> float:
+        """Return the size of a round, in units of the narrowest."""
+        cheapness = math.sqrt(_CHEAP_SIZE / squares.target.size) * self._problem.model.broadcasts
+        width = min(max(cheapness, 1), _WIDEST) * (1 + len(squares.stepped)) / 3
+        return width * (1 if self._convincing else 1 + min(self._attempts, 4) / 2)
+
+    def _pick(self, points: Floats, costs: Floats, count: int) -> Floats:
+        """Return the best points, and ever fewer of the following, which vary more."""
+        order = self._distinct(costs)
+        ranks = np.arange(count)
+        ranks = ranks + (len(order) / 3 * (ranks / count) ** 3).astype(int)
+        return points[order[ranks[ranks < len(order)]]]
+
+    def _distinct(self, costs: Floats) -> np.ndarray:
+        """Return the order of the finite costs, with one place for those that are the same."""
+        order = costs.argsort(kind="stable")
+        order = order[costs[order] < math.inf]
+        ordered = costs[order]
+        return order[np.diff(ordered, prepend=-math.inf) > _SAME * ordered / self._problem.freedom]
+
+    def _on_all_data(
+        self, squares: Squares, starts: Floats, leader: Floats, cost: Floats, tolerance: float
+    ) -> Ends:
+        """Descend on a sample; then on all data from the best end, unless it is the leader's."""
+        problem = self._problem
+        if not len(leader) and len(self.points):
+            leader, cost = self.points[:1], self.costs[:1]
+        ends = squares.descend(np.vstack([leader, starts]), _STEPS, tolerance, math.inf)
+        costs = ends.costs[len(leader) :]
+        best = len(leader) + int(costs.argmin())
+        if (
+            len(leader)
+            and abs(costs.min() / ends.costs[0] - 1) <= _SAME / _CLOSE_ENOUGH * tolerance
+        ):
+            return Ends(leader, cost, np.ones(1, bool))
+        whole = problem.squares().without_projection()
+        if len(leader) and costs.min() > 1.1 * ends.costs[0]:
+            return Ends(
+                ends.points[[best]], whole.project(ends.points[[best]])[1], np.zeros(1, bool)
+            )
+        # A seed that is a minimum of all the data is a better start than its end on a sample.
+        tried, tried_costs = whole.project(
+            np.vstack([ends.points[best], starts[best - len(leader)]])
+        )
+        return whole.descend(tried[[tried_costs.argmin()]], _STEPS, _CLOSE_ENOUGH / problem.freedom)
+
+    def _note(self, points: Floats, costs: Floats) -> tuple[Floats, Floats]:
+        """Keep the ends of descents. A new best one must bear out a plain call, and is examined."""
+        problem = self._problem
+        while self._is_better(costs.min(), self.least) and not problem.model.exhausted:
+            best = int(costs.argmin())
+            residuals = problem.residuals(points[best])
+            cost = problem.cost(residuals)
+            if not self._is_better(costs[best], cost):
+                self._examine(points[best], residuals, cost)
+                break
+            costs[best] = cost
+            self._distrust(points[best], cost)
+        every, all_costs = np.vstack([self.points, points]), np.append(self.costs, costs)
+        order, least = all_costs.argsort(kind="stable"), all_costs.min()
+        order = order[all_costs[order] < least + NEAR * problem.unit(least)]
+        order = order[_first_of_each(every[order])][:_MOST_KEPT]
+        self.points, self.costs = every[order], all_costs[order]
+        return points, costs
+
+    def _distrust(self, point: Floats, cost: float) -> None:
+        """A plain call has belied a shortcut: find out which, and drop it."""
+        problem, model = self._problem, self._problem.model
+        if model.broadcasts:
+            both = np.vstack([point, self.starts.draw(3)])
+            if self._is_better(problem.squares().without_projection().project(both)[1][0], cost):
+                model.stop_broadcasting()
+        if len(problem.linear.indices):
+            problem.reconsider(point)
+
+    def _examine(self, point: Floats, residuals: Floats, cost: float) -> None:
+        """Judge a new best fit by its residuals, and let them guide the next starts."""
+        problem = self._problem
+        if problem.precision > 1e3 * EPS:
+            problem.remeasure(point)
+        self._signal = problem.per_observation(residuals)
+        has_wave = self.starts.attend_to(self._signal)
+        exact = cost <= problem.exact_cost
+        self.is_white = exact or bool(not has_wave and is_white(self._signal, problem.axes))
+        level = problem.target - problem.target.mean()
+        explained = (problem.cost(level) - cost) / problem.unit(cost) / len(point)
+        telling = exact or (problem.freedom >= _LEAST_FREEDOM and explained > _LEAST_EXPLAINED)
+        del level
+        self._convincing = self.is_white and telling
+        self._idle_at_best = not self.is_white and bool(self._idle(point).any())
+
+    def _idle(self, point: Floats) -> Mask:
+        """Tell which parameters could change by half at next to no cost, as a lost peak's."""
+        problem, idle = self._problem, np.zeros(len(point), bool)
+        squares = problem.squares(problem.sample(self._signal, self._rng))
+        moved = self.starts.fold(point * (1 + 0.5 * np.eye(len(point))[squares.stepped]))
+        costs = squares.project(np.vstack([point, moved]))[1]
+        idle[squares.stepped] = np.abs(costs[1:] - costs[0]) < problem.unit(costs[0])
+        return idle
+
+
+def _first_of_each(points: Floats) -> np.ndarray:
+    """Tell which points are not all but the same as an earlier one."""
+    same = (np.abs(points[:, None] - points) <= 3e-3 * np.abs(points)).all(axis=2)
+    return np.asarray(~np.tril(same, -1).any(axis=1))
