@@ -18,6 +18,7 @@ _OF_ITSELF, _OF_LARGEST = 1e-6, 1e-13  # the largest among the witnesses
 _NOISE_REACH = 10  # a lucky draw lies within so many ranges of the fresh ones
 _FEW_ROUNDS = 3  # enough, if every witness steadily gives another real number
 _MANY_ROUNDS = 16  # for noise, counts, failures, and what may be a rare outlier
+_MOST_ROUNDS = 32
 _LARGEST_COUNT = 10_000  # the denominator up to which a number may be a share of a count
 
 
@@ -36,7 +37,7 @@ def contradiction(
     draw: Callable[[], Floats],
     slack: float | Floats = 0.0,
     noisy: bool = False,
-    most_rounds: int = _MANY_ROUNDS,
+    most_rounds: int = _MOST_ROUNDS,
 ) -> Contradiction | None:
     """Return a stored number that is proved wrong, if there is one.
 
@@ -59,13 +60,16 @@ def contradiction(
             return None
         counts = any(map(_may_be_count, np.array(draws[-1])[off]))
         doubtful = varies or counts or not wrong.all()
-        certain = len(draws) >= (_MANY_ROUNDS if doubtful else _FEW_ROUNDS)
+        needed = _MANY_ROUNDS if doubtful else _FEW_ROUNDS
+        if wrong[0] and not wrong.all():  # just what a rare lucky draw looks like
+            needed = _MOST_ROUNDS
+        certain = len(draws) >= needed
         if certain or len(draws) >= most_rounds:
             rare_win = noisy and counts and not spread.any()
             if rare_win or (not certain and (varies or len(draws) == 1)):
                 return None
             row, column = np.argwhere(off)[0]
-            return Contradiction(row, column, float(draws[-1][row, column]), certain)
+            return Contradiction(row, column, float(np.fmin.reduce(draws)[row, column]), certain)
 
 
 def _may_be_count(number: float) -> bool:
