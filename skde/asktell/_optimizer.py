@@ -355,11 +355,12 @@ class Optimizer:
         ValueError
             If the file is damaged, of a newer format, or for another strategy or other bounds.
         """
-        file, optimizer = read_path("path", path), cls.__new__(cls)
+        file = read_path("path", path)
+        saved = SavedOptimizer(read_state(file, KIND), file)
         limits = {"maxfev": maxfev, "maxiter": maxiter, "patience": patience}
         limits = {name: limit for name, limit in limits.items() if limit is not None}
-        saved = SavedOptimizer(read_state(file, KIND), file)
-        optimizer._restore(saved, saved.strategy(strategy), bounds, limits)
+        optimizer = cls(strategy=saved.strategy(strategy), **_arguments_of(saved, bounds) | limits)
+        optimizer._restore(saved)
         run = optimizer._search.run
         if run.tickets.out and run.npoints + run.tickets.out > run.terms.maxfev:
             raise ValueError(f"maxfev={maxfev} leaves no room for the points already asked for")
@@ -385,7 +386,8 @@ class Optimizer:
         else:
             content, strategy = pickled_optimizer(state)
             saved = SavedOptimizer(content, source)
-        self._restore(saved, strategy, state.get("bounds"), {})
+        Optimizer.__init__(self, strategy=strategy, **_arguments_of(saved, state.get("bounds")))
+        self._restore(saved)
         vars(self).update(state.get("attributes", {}))
 
     def _export(self) -> Content:
@@ -393,16 +395,7 @@ class Optimizer:
         face["receipts"] = np.array(self._receipts, np.uint32)
         return face | export_optimizer(self._search, self._arguments)
 
-    def _restore(
-        self,
-        saved: SavedOptimizer,
-        strategy: Strategy,
-        bounds: Any,
-        limits: dict[str, Any],
-    ) -> None:
-        arguments = saved.arguments | {"bounds": saved.bounds(bounds)} | limits
-        arguments |= _marked({name: arguments[name] for name in ("init", "x0")})
-        Optimizer.__init__(self, strategy=strategy, **arguments)
+    def _restore(self, saved: SavedOptimizer) -> None:
         saved.restore(self._search)
         self._asked, self._receipts = saved.asked, array("I", saved.receipts.tolist())
         self._reader.learn(saved.widths)
@@ -415,6 +408,11 @@ class Optimizer:
 def _marked(starts: dict[str, Any]) -> dict[str, Any]:
     """Return ``init`` and ``x0``, which are kept as numbers, in a form that any box reads."""
     return {name: Rows(v) if isinstance(v, np.ndarray) else v for name, v in starts.items()}
+
+
+def _arguments_of(saved: SavedOptimizer, bounds: Any) -> dict[str, Any]:
+    starts = _marked({name: saved.arguments[name] for name in ("init", "x0")})
+    return saved.arguments | starts | {"bounds": saved.bounds(bounds)}
 
 
 def _plain(value: Any, kind: type) -> Any:

@@ -212,8 +212,8 @@ def test_empty_earlier_results_change_nothing(empty):
 
 def test_flat_and_single_precision_points_are_taken():
     points = np.float32([0.1, 0.05, -0.1])
-    options = {"x0": points[:1], "evaluated": (points, [-7, 0, 0]), "maxfev": 5, "noisy": False}
-    assert differential_evolution(np.sum, [(-0.1, 0.1)], **options).x == [0.1]
+    options = {"x0": points[:1], "evaluated": (points, -points), "maxfev": 5, "noisy": False}
+    assert differential_evolution(np.negative, [(-0.1, 0.1)], **options).x == [0.1]
     with pytest.raises(ValueError, match="outside"):
         differential_evolution(np.sum, [(-0.1, 0.1)], x0=[0.1000001])
 

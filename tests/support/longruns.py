@@ -47,7 +47,7 @@ def is_rechecking():
 
 
 def _is_check(code):
-    return code.co_name == "check_stored" and Path(code.co_filename).parent.name == "checkpoint"
+    return "check_stored" in code.co_name and Path(code.co_filename).parent.name == "checkpoint"
 
 
 class Recorder:

@@ -25,7 +25,7 @@ from skde.solver.evaluation._evaluator import Evaluator
 
 from ._identity import Identity
 from ._journal import Journal
-from ._witnesses import check_stored, export_witnesses
+from ._witnesses import check_stored, check_stored_failure, export_witnesses
 
 _KIND = "run"
 _WORK_PER_SAVE = 10  # within a batch, saving takes at most about a tenth of the time
@@ -70,9 +70,12 @@ class Checkpoint:
         self._identity.check(self.path, facts)
         with reporting_damage(self.path):
             solver, core = content["solver"], content["search"]["core"]
-            ledger, best = _read_ledger(solver), core["best"]["scores"]
-            if len(best) and are_failures(best).all() and not solver["witnesses"]["ordinary"]:
-                return Ledger()  # every point failed, and the cause may be mended by now
+            ledger, best = _read_ledger(solver), read_table(core["best"])
+            failed = len(best) and are_failures(best.scores).all()
+            failed = failed and solver["witnesses"]["ordinary"] is None
+        if failed and (ledger.first_error or not check_stored_failure(best, evaluator)):
+            return Ledger()  # every point failed, and the cause may be mended by now
+        with reporting_damage(self.path):
             whole = restore_search(search, content["search"])
             # The journal's checksums keep it from serving other points, whatever was restored.
             evaluator.journal.restore(*solver["journal"])

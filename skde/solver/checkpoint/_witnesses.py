@@ -61,8 +61,15 @@ def check_stored(path: Path, run: Run, evaluator: Evaluator, findings: Content) 
             return False
         refuse_if_different(path, [found])
     if len(run.best) and not (run.selection.several or noisy):
-        _refresh(run.best, check.evaluations[0].evaluated[0])
+        _refresh(run.best, check.fresh()[0], evaluator.task.returned)
     return True
+
+
+def check_stored_failure(failed: Population, evaluator: Evaluator) -> bool:
+    """Tell whether a point that gave no value still gives none."""
+    check = Recheck(evaluator, failed)
+    check.difference()
+    return check.has_only_failed()
 
 
 def _choose(run: Run, evaluator: Evaluator, findings: Content) -> Population:
@@ -104,7 +111,7 @@ def _slack(run: Run, findings: Content, stored: Floats, evaluator: Evaluator) ->
     """Return how far each column of the witnesses' numbers may be off, beside its last digits."""
     limits, ordinary = evaluator.outputs.limits, evaluator.journal.witnesses.ordinary
     slack = np.zeros(stored.shape[1])
-    slack[0] = _DRAW_IN_ERRORS * np.nan_to_num(findings["standard_error"] or 0.0)
+    slack[:1] = _DRAW_IN_ERRORS * np.nan_to_num(findings["standard_error"] or 0.0)
     if findings["foreign"] and (run.selection.several or ordinary is None):
         slack += _FOREIGN_ROUNDING * np.nan_to_num(np.abs(stored), posinf=0.0).max(axis=0)
     if ordinary is None:  # the witnesses may all be at 0, and show nothing of the function's size
@@ -114,9 +121,9 @@ def _slack(run: Run, findings: Content, stored: Floats, evaluator: Evaluator) ->
     return slack
 
 
-def _refresh(best: Population, fresh: Population) -> None:
+def _refresh(best: Population, fresh: Population, returned: bool) -> None:
     """Give the best point today's last digits, and its constraint values if it has none."""
     if fresh.values[0] < np.inf:
         best.scores.imag = fresh.values
-    if "constraints" in fresh.outputs:
+    if "constraints" in fresh.outputs and not returned:
         best.outputs.setdefault("constraints", fresh.outputs["constraints"])

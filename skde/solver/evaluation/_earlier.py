@@ -94,7 +94,7 @@ class EarlierResults:
                 raise ValueError(message)
             warn(message)
         if not noisy:
-            _correct(table, rows, check.evaluations[0].evaluated, run.selection.several)
+            _correct(table, rows, check.fresh(), run.selection.several)
         return check
 
 

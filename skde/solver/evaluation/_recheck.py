@@ -71,6 +71,11 @@ class Recheck:
         )
         return f"at x = {x}, {what} gave {stored[row, column]:.9g} and now {now}{advice}"
 
+    def fresh(self) -> Population:
+        """Return the results of the first round in which the best witness had a value."""
+        rounds = [evaluation.evaluated for evaluation in self.evaluations]
+        return next((each for each in rounds if each.values[0] < np.inf), rounds[0])
+
     def has_only_failed(self) -> bool:
         return all(are_failures(each.evaluated.scores).all() for each in self.evaluations)
 
@@ -89,7 +94,8 @@ class Recheck:
     def _draw(self, points: Floats, stored: Floats) -> Floats:
         evaluator = self._evaluator
         components = evaluator.components(points) if evaluator.constraints else None
-        if components is not None and not (self._witnesses.values < np.inf).any():
+        uncalled = (self._witnesses.values == np.inf) & (self._witnesses.violations > 0)
+        if components is not None and uncalled.all():
             fresh = Population.unevaluated(points)  # the objective was not called there
             fresh.outputs["constraints"] = components
             fresh.scores.real = evaluator.constraints.limits.excess(components).sum(axis=1)

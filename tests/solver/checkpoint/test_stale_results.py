@@ -88,6 +88,13 @@ def test_a_function_that_fails_everywhere_gives_up_and_keeps_the_file(path):
     assert path.read_bytes() == before
 
 
+def test_a_run_of_nothing_but_nan_starts_afresh_once_the_function_works(path):
+    store(path, lambda x: np.nan)
+    still_failing = Watched(lambda x: np.nan)
+    assert solve(still_failing, checkpoint=path).nfev > len(still_failing.calls)
+    assert_same(solve(checkpoint=path), solve())
+
+
 @pytest.mark.parametrize("calls", [3, 60, None])
 @pytest.mark.parametrize("lower", [1, 4])
 def test_another_constraint_is_refused(lower, calls, path):
