@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from skde.asktell._optimizer import Optimizer
-from skde.engine.space import Choice, Range
+from skde.engine.space import Choice, Permutation, Range
 from skde.fitting._curve_fit import curve_fit
 from skde.fitting._profile import profile_intervals
 from skde.persistence.migrations._pickles import forward_old_paths
@@ -24,6 +24,7 @@ __all__ = [
     "DESearchCV",
     "HalvingDESearchCV",
     "Optimizer",
+    "Permutation",
     "Range",
     "curve_fit",
     "differential_evolution",

@@ -4,7 +4,7 @@ from ._archive import Archive
 from ._box import Box
 from ._mixed import Condition, MixedBox, Point, point_key
 from ._sampling import sample
-from ._variables import Choice, Range, Variable, is_number, same_value
+from ._variables import Choice, Permutation, Range, Variable, is_number, same_value
 
 __all__ = [
     "Archive",
@@ -12,6 +12,7 @@ __all__ = [
     "Choice",
     "Condition",
     "MixedBox",
+    "Permutation",
     "Point",
     "Range",
     "Variable",

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import sys
 from hashlib import blake2b
 from itertools import compress
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 from skde.numerics import Floats, Mask
 
 from ._declared import Declared
-from ._grids import LARGEST_BOUND, StepGrid
+from ._grids import LARGEST_BOUND, ItemTable, StepGrid
 from ._names import Form
+from ._variables import Choice
 
 _LARGEST_INTEGER = 2**53 - 1  # beyond it, one float stands for several integers
 _FAR = 1e9  # the distance to the stand-in for a missing bound, in sizes of the guess
@@ -25,7 +27,8 @@ class Box:
 
     Search coordinates are the user's own, except that fixed variables are left out, a stepped
     variable or a choice is replaced by its index, and a log-scaled variable by its logarithm. An
-    integer or an index owns the unit interval around it.
+    integer or an index owns the unit interval around it. A permutation has a key for each item,
+    by which the items are sorted; `snap` makes that key the item's place.
 
     Parameters
     ----------
@@ -46,7 +49,11 @@ class Box:
     span : ndarray
         A typical length: `width`, or where a bound is missing, twice the size of the guess.
     integer : ndarray of bool
-        Which search coordinates stand for integers, steps or options.
+        Which search coordinates stand for integers, steps, options or places.
+    permutations : list of slice
+        The coordinates of each permutation.
+    permuted : ndarray of bool
+        Which coordinates belong to any.
     levels : ndarray
         How many values each coordinate stands for; inf if it is continuous.
     ordered : ndarray of bool
@@ -68,15 +75,16 @@ class Box:
     ) -> None:
         self.declared = declared = Declared(bounds, integrality, log_scale, x0)
         self.form = Form(declared)
-        self.bounds, self._grids = declared.bounds, declared.grids
+        self.bounds = declared.bounds
+        self._grids = [(e.columns, e.grid) for e in declared.entries if e.grid is not None]
         self.integrality, self.log_scale = declared.integrality, declared.log_scale
         # On a log scale, a stepped variable's value is proportional to its index plus this shift.
         self._shift = np.zeros(len(self.bounds))
         discrete, limits = self.integrality.copy(), self.bounds.copy()
-        for column, grid in self._grids.items():
-            discrete[column], limits[column] = True, grid.limits
-            if isinstance(grid, StepGrid) and self.log_scale[column]:
-                self._shift[column] = grid.origin / grid.step
+        for columns, grid in self._grids:
+            discrete[columns], limits[columns] = True, grid.limits
+            if isinstance(grid, StepGrid) and self.log_scale[columns.start]:
+                self._shift[columns] = grid.origin / grid.step
         missing = np.isinf(limits).T
         guess = self._read_guess(x0) if missing.any() else None
         self._low, self._high = self._attainable(limits, discrete, guess)
@@ -87,7 +95,10 @@ class Box:
         self.unbounded = missing[:, free]
         self.levels = np.where(self.integer, (self._high - self._low + 1)[free], np.inf)
         ordered = np.ones(len(free), dtype=bool)
-        ordered[list(declared.kinds)] = [bool(kind.ordered) for kind in declared.kinds.values()]
+        for entry in declared.entries:
+            if isinstance(entry.kind, Choice):
+                ordered[entry.columns] = bool(entry.kind.ordered)
+        self._find_permutations()
         self._set_kinds(ordered[free], declared.periodic[free])
         self.labels = list(compress(self.form.names, free))
         self._any_log, self._any_integer = bool(self.logarithmic.any()), bool(self.integer.any())
@@ -105,6 +116,15 @@ class Box:
     def _set_kinds(self, ordered: Mask, periodic: Mask) -> None:
         self.ordered, self.periodic, self._any_periodic = ordered, periodic, bool(periodic.any())
         self.euclidean = bool(ordered.all()) and not self._any_periodic
+
+    def _find_permutations(self) -> None:
+        self.permutations: list[slice] = []
+        self._keys = np.zeros(len(self.free), dtype=bool)
+        for columns, grid in self._grids:
+            if isinstance(grid, ItemTable) and self.free[columns.start]:
+                self._keys[columns], fixed = True, int((~self.free[: columns.start]).sum())
+                self.permutations.append(slice(columns.start - fixed, columns.stop - fixed))
+        self.permuted = self._keys[self.free]
 
     def _read_guess(self, x0: Any) -> Floats:
         if x0 is None:
@@ -164,7 +184,11 @@ class Box:
     @property
     def cardinality(self) -> float:
         """The number of distinct points: infinite unless every free variable is discrete."""
-        return math.prod(self.levels.tolist()) if self.integer.all() else math.inf
+        if not self.integer.all():
+            return math.inf
+        orders = [grid.count for _, grid in self._grids if isinstance(grid, ItemTable)]
+        counts = [count if count < sys.float_info.max else math.inf for count in orders]
+        return math.prod([*self.levels[~self.permuted].tolist(), *map(float, counts)])
 
     def decode(self, points: Floats) -> Floats:
         """Return rows of search coordinates as new rows of the user's variables, as numbers."""
@@ -182,8 +206,10 @@ class Box:
         rows[:] = self._low
         rows[:, self.free] = free
         np.clip(rows, self._low, self._high, out=rows)
-        for column, grid in self._grids.items():
-            rows[:, column] = np.clip(grid.numbers(rows[:, column]), *self.bounds[column])
+        if self.permutations:  # rounded keys would tie
+            rows[:, self._keys] = points[:, self.permuted]
+        for columns, grid in self._grids:
+            rows[:, columns] = grid.numbers(rows[:, columns]).clip(*self.bounds[columns.start])
         return rows
 
     def encode(self, rows: Floats) -> Floats:
@@ -295,8 +321,8 @@ class Box:
     def _indexed(self, rows: Floats) -> Floats:
         """Return a copy of the rows with the index of the nearest step or option for its value."""
         rows = np.array(rows, dtype=float)
-        for column, grid in self._grids.items():
-            rows[..., column] = np.rint(grid.indices(rows[..., column]))
+        for columns, grid in self._grids:
+            rows[..., columns] = np.rint(grid.indices(rows[..., columns]))
         return rows
 
     def _to_search(self, rows: Floats) -> Floats:

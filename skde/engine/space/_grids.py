@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skde.numerics import Floats
+from skde.numerics import Floats, Indices
 
 from ._variables import Choice, is_number, same_value
 
@@ -56,9 +57,11 @@ class OptionTable:
         return np.where(np.isnan(indices), np.nan, self.table[np.nan_to_num(indices).astype(int)])
 
     def indices(self, numbers: Floats) -> Floats:
+        return np.where(np.isnan(numbers), np.nan, self.nearest(numbers))
+
+    def nearest(self, numbers: Floats) -> Indices:
         """Return the index of the nearest option."""
-        nearest = self._order[np.searchsorted(self._midpoints, numbers)]
-        return np.where(np.isnan(numbers), np.nan, nearest)
+        return self._order[np.searchsorted(self._midpoints, numbers)]
 
     @cached_property
     def array(self) -> np.ndarray:
@@ -74,10 +77,15 @@ class OptionTable:
         plain = (value.item() if isinstance(value, np.generic) else value for value in values)
         return [self._find(name, value, typed) for value in plain]
 
+    def holds(self, value: Any) -> bool:
+        """Tell whether some option is written like this value."""
+        return _as_cell(value) in self._by_cell
+
     def _find(self, name: str, value: Any, typed: bool) -> int:
         options, alike = self.options, self._by_cell.get(_as_cell(value), [])
         intact = typed or not isinstance(value, str | int | float)
         matches = [index for index in alike if intact and same_value(options[index], value)]
+        matches = [index for index in matches if options[index] is value] or matches
         if not matches and isinstance(value, str):
             matches = [index for index in alike if str(options[index]) == value]
         matches = matches or alike
@@ -101,6 +109,53 @@ class OptionTable:
         for index, option in enumerate(self.options):
             cells.setdefault(_as_cell(option), []).append(index)
         return cells
+
+
+class ItemTable(OptionTable):
+    """The items of a `Permutation`, which is searched by random keys.
+
+    Each item has a key, and the items are sorted by their keys. So all keys make a permutation,
+    and the place of each item serves as its key. The last axis of an array runs over the items.
+
+    Attributes
+    ----------
+    options : list
+        The distinct items.
+    count : int
+        The number of distinct orders.
+    """
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        distinct = {_identity(item): item for item in items}
+        super().__init__(list(distinct.values()))
+        repeats = list(Counter(map(_identity, items)).values())
+        self._numbers = self.table.repeat(repeats)
+        self.limits = np.array([0.0, len(items) - 1])
+        self.count = math.factorial(len(items)) // math.prod(map(math.factorial, repeats))
+
+    def numbers(self, indices: Floats) -> Floats:
+        """Return the items in the order of their keys."""
+        return self._numbers[indices.argsort(kind="stable")]
+
+    def indices(self, numbers: Floats) -> Floats:
+        """Return the place of each item."""
+        return self.nearest(numbers).argsort(kind="stable").astype(float)
+
+    def check(self, name: str, orders: Floats) -> None:
+        """Refuse rows that are no permutations."""
+        valid = np.isclose(self.numbers(self.indices(orders)), orders, rtol=1e-6, atol=0)
+        for row in np.flatnonzero(~valid.all(axis=1)):
+            lacking = Counter(self._numbers.tolist()) - Counter(orders[row].tolist())
+            item = self.options[self.index_of[next(iter(lacking))]]
+            where = f" in row {row}" if len(orders) > 1 else ""
+            raise ValueError(f"{name}{where} is no permutation of its items: it lacks {item!r}")
+
+
+def _identity(item: Any) -> Hashable:
+    """Return a key that equal numbers, strings and tuples of them share, and other objects not."""
+    if isinstance(item, tuple):
+        return type(item), *map(_identity, item)
+    return (type(item), item) if isinstance(item, str) or is_number(item) else id(item)
 
 
 def _as_cell(value: Any) -> str:

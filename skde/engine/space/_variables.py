@@ -8,6 +8,7 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from skde.engine._plain import stored
 
 TAIL = 1e-6  # stands in for an end of a continuous range, where many models cannot be fitted
+MOST_ITEMS = 10_000
 
 
 class Variable(Protocol):
@@ -63,6 +65,8 @@ class Range:
         Take only integers. In a dict of variables, the objective then gets an int.
     periodic : bool, default False
         The variable wraps round, as an angle does: `high` is the same point as `low`.
+    size : int or tuple of int, optional
+        Stand for an array of this length or shape, with up to 100,000 elements of this kind.
 
     Examples
     --------
@@ -76,11 +80,13 @@ class Range:
     step: float | None = None
     integer: bool = False
     periodic: bool = False
+    size: int | tuple[int, ...] | None = None
     ordered = True
 
     def __repr__(self) -> str:
         options = [f"{name}=True" for name in ("log", "integer", "periodic") if getattr(self, name)]
         options += [] if self.step is None else [f"step={self.step!r}"]
+        options += [] if self.size is None else [f"size={self.size!r}"]
         return f"Range({', '.join([repr(self.low), repr(self.high), *options])})"
 
     @property
@@ -178,6 +184,36 @@ class Choice:
                 if matches(option, value):
                     return index
         return math.nan
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Permutation:
+    """A variable that is an order: the objective gets a list with each of the items once.
+
+    Parameters
+    ----------
+    items : iterable or int
+        From 1 to 10,000 objects of any type. A number n stands for ``range(n)``. An item that is
+        listed twice is in each order twice.
+
+    Examples
+    --------
+    >>> Permutation(3)
+    Permutation(items=(0, 1, 2))
+    """
+
+    items: Any
+
+    def __post_init__(self) -> None:
+        items = self.items
+        if isinstance(items, numbers.Integral) and not isinstance(items, bool):
+            items = range(items)
+        elif isinstance(items, np.ndarray) and items.ndim < 2:
+            items = items.tolist()
+        # A box refuses the rest, and too many items. A set has no order for a seed to repeat.
+        if isinstance(items, Iterable) and not isinstance(items, str | bytes | set | frozenset):
+            object.__setattr__(self, "items", tuple(islice(items, MOST_ITEMS + 1)))
 
 
 def same_value(first: Any, second: Any) -> bool:
