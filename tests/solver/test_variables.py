@@ -157,10 +157,11 @@ def test_constraints_and_workers_get_dicts():
     options = {"maxfev": 60, "batch_size": 20, "rng": 0}
 
     def simple(x):  # workers cannot import this module
-        return x["gain"] + len(x["material"])
+        return x["gain"] + len(x["material"]) + x["order"].index("oak")
 
-    parallel = differential_evolution(simple, SPACE, workers=2, **options)
-    assert parallel.x == differential_evolution(simple, SPACE, **options).x
+    space = SPACE | {"order": skde.Permutation(PRICES)}
+    parallel = differential_evolution(simple, space, workers=2, **options)
+    assert parallel.x == differential_evolution(simple, space, **options).x
 
 
 def test_a_front_is_a_list_of_dicts():
