@@ -70,7 +70,7 @@ def _remark(run: Run, stop: Stop | None, runaways: str) -> str:
             "minimum, or x0 is far too small."
         )
     rounding = 1e-14 * box.span + 1e-9 * np.abs([box.lower, box.upper])
-    counted = ~box.unbounded & ~box.periodic & box.ordered & (box.levels > 2)
+    counted = ~box.unbounded & ~box.periodic & box.ordered & ~box.permuted & (box.levels > 2)
     held = _at_limits(run, rounding, counted) if stop is Stop.CONVERGED else ""
     return held and f"On a bound: {held}."
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from skde.engine import Strategy
-from skde.engine.space import Choice, is_number
+from skde.engine.space import Choice, Permutation, is_number
 from skde.engine.space._declared import Declared
 
 from ._digest import PREFIX, digest, summary, without_addresses
@@ -102,14 +102,18 @@ def describe_variables(declared: Declared) -> Facts:
     if declared.names is not None:
         facts = {"the names in bounds": declared.names}
         facts |= {f"bounds[{name!r}]": pair for name, pair in zip(declared.names, pairs)}
-    for index, kind in declared.kinds.items():
+    for entry in declared.entries:
+        if (kind := entry.kind) is None:
+            continue
         if isinstance(kind, Choice):
             fields = {"options": list(map(_identify, kind.options)), "ordered": bool(kind.ordered)}
+        elif isinstance(kind, Permutation):
+            fields = {"items": list(map(_identify, kind.items))}
         else:
-            fields = dict(zip(("low", "high"), pairs[index]))
+            fields = dict(zip(("low", "high"), pairs[entry.columns.start]))
             fields |= {flag: bool(getattr(kind, flag)) for flag in ("log", "integer", "periodic")}
             fields["step"] = kind.step and float(kind.step)
-        facts[f"bounds[{declared.key(index)}]"] = fields
+        facts[f"bounds[{entry.key!r}]"] = fields
     return facts
 
 

@@ -17,7 +17,7 @@ from skde.engine._checks import flag_or_none, one_of, read_args, real_number, wa
 from skde.engine._search import Search
 from skde.engine.selection import Selection
 from skde.engine.selection._choice import read_selection
-from skde.engine.space._declared import OptionTable
+from skde.engine.space._grids import OptionTable
 from skde.engine.space._sampling import private_generator
 from skde.parallel._choice import for_stream, open_workers, read_workers
 from skde.parallel._task import Task
@@ -73,17 +73,18 @@ def solve(call: Call, several: bool = False, plain: bool = False) -> OptimizeRes
 def _check_kinds(box: Box, rules: Constraints, polish: Any) -> None:
     """Refuse a polish or a matrix that would treat options or named variables as numbers."""
     declared = box.declared
-    if callable(polish) and (declared.names is not None or declared.grids):
+    discrete = [entry for entry in declared.entries if entry.grid is not None]
+    if callable(polish) and (declared.names is not None or discrete):
         raise ValueError(
             "a callable polish works on an array of plain numbers, so it cannot go with a dict as "
-            "bounds, a Choice or a step; pass polish=True"
+            "bounds, a Choice, a Permutation or a step; pass polish=True"
         )
-    for column, grid in declared.grids.items():
-        if isinstance(grid, OptionTable) and not grid.numeric:
+    for entry in discrete:
+        if isinstance(entry.grid, OptionTable) and not entry.grid.numeric:
             for index, item in enumerate(rules.items):
-                if item.matrix is not None and abs(item.matrix[:, [column]]).sum():
+                if item.matrix is not None and abs(item.matrix[:, entry.columns]).sum():
                     raise ValueError(
-                        f"constraints[{index}] is linear in bounds[{declared.key(column)}], whose "
+                        f"constraints[{index}] is linear in bounds[{entry.key!r}], whose "
                         "options are not distinct numbers; write it as a NonlinearConstraint"
                     )
 
