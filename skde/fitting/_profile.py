@@ -9,6 +9,7 @@ find each end. Each starts from the fits beside it.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -64,7 +65,8 @@ def profile_intervals(
     Returns
     -------
     ndarray of shape (N, 2)
-        The lower and the upper end for each parameter. An end is -inf or inf if the interval
+        The lower and the upper end for each parameter or element of an array.
+        An end is -inf or inf if the interval
         reaches the bound on that side, or if only another parameter's bound ends it.
         Rows that were not asked for are NaN.
 
@@ -89,18 +91,31 @@ def profile_intervals(
         raise ValueError("result must be of a fit: pass residuals=True or likelihood=True")
     if result.fun_se != 0 or not math.isfinite(result.fun):
         raise ValueError("a profile needs an exact and finite result.fun")
-    fit, args = result.fit, read_args(args)
-    names, bounds = list(result.x) if isinstance(result.x, dict) else [], fit["bounds"].copy()
+    if isinstance(result.x, list):
+        raise ValueError("result.x is an order, which has no intervals")
+    fit, args, bounds = result.fit, read_args(args), result.fit["bounds"].copy()
     free, (low, high) = bounds[:, 0] < bounds[:, 1], fit["bounds"].T
-    periodic, values = fit["periodic"] & free, list(result.x.values()) if names else result.x
-    x = np.array([value if moves else end for value, moves, end in zip(values, free, low)])
+    named, shapes, periodic = (
+        isinstance(result.x, dict),
+        fit.get("shapes", {}),
+        fit["periodic"] & free,
+    )
+    columns = _columns(result.x, shapes) if named else {}
+    moving = {name: places for name, places in columns.items() if free[places[0]]}
+    x = np.where(free, math.nan if named else result.x, low)
+    for name, places in moving.items():
+        x[places] = np.ravel(result.x[name])
     # A periodic parameter may go half way round.
     bounds[periodic] = x[periodic, None] + np.diff(bounds[periodic]) * [-0.5, 0.5]
 
     def as_given(row: Floats) -> Any:
         row[periodic] = low[periodic] + (row - low)[periodic] % (high - low)[periodic]
-        moved = {name: float(value) for name, value, moves in zip(names, row, free) if moves}
-        return result.x | moved if names else row
+        if not named:
+            return row
+        return result.x | {
+            name: row[places].reshape(shapes[name]) if name in shapes else float(row[places[0]])
+            for name, places in moving.items()
+        }
 
     profile = Profile(
         lambda row: func(as_given(row), *args),
@@ -111,7 +126,7 @@ def profile_intervals(
         fit.get("degrees_of_freedom"),
         _on_rows(constraints, result, as_given),
     )
-    indices = _read_which(which, names, len(x))
+    indices = _read_which(which, columns, len(x))
     if not abs(profile.fun - result.fun) <= _SLACK * profile.unit:
         raise ValueError(
             f"func gives {profile.fun} at result.x, but result.fun is {result.fun}; pass the same "
@@ -123,9 +138,17 @@ def profile_intervals(
     return intervals
 
 
+def _columns(names: Any, shapes: dict[str, tuple[int, ...]]) -> dict[str, list[int]]:
+    """Return the positions in a row of each variable: several for an array or an order."""
+    positions = itertools.count()
+    return {
+        name: list(itertools.islice(positions, math.prod(shapes.get(name, ())))) for name in names
+    }
+
+
 def _on_rows(constraints: Any, result: OptimizeResult, as_given: Callable[..., Any]) -> list[Any]:
     """Return the fit's constraints, with functions that take rows of numbers."""
-    rules = Constraints(constraints, len(result.x), None)
+    rules = Constraints(constraints, len(result.fit["bounds"]), None)
     if rules.returned:
         raise ValueError('a profile cannot follow constraints="returned"; pass them as functions')
     if len(rules.items) != len(result.get("constr", ())):
@@ -142,14 +165,16 @@ def _on_rows(constraints: Any, result: OptimizeResult, as_given: Callable[..., A
     ]
 
 
-def _read_which(which: Any, names: list[str], count: int) -> list[int]:
+def _read_which(which: Any, names: dict[str, list[int]], count: int) -> list[int]:
     entries = range(count) if which is None else [which] if np.ndim(which) == 0 else which
     indices = []
     for entry in entries:
         if isinstance(entry, bool | np.bool_) or (isinstance(entry, str) and entry not in names):
             raise ValueError(f"which must hold positions or names of variables, got {entry!r}")
-        position = names.index(entry) if isinstance(entry, str) else entry
-        indices.append(whole_number("which", position, -count, count - 1))
+        if isinstance(entry, str):
+            indices += names[entry]
+        else:
+            indices.append(whole_number("which", entry, -count, count - 1))
     return indices
 
 

@@ -163,6 +163,14 @@ def test_an_optimizer_is_saved(space, func, tmp_path):
     np.testing.assert_equal(Optimizer.load(tmp_path / "file").ask(), optimizer.ask())
 
 
+@pytest.mark.parametrize("values", [Permutation(3), Range(1, 2, size=2)])
+def test_a_search_of_scikit_learn_s_refuses_them(values):
+    from sklearn.linear_model import Ridge
+
+    with pytest.raises(TypeError, match="'alpha' is an order or an array"):
+        skde.DESearchCV(Ridge(), {"alpha": values}, cv=2).fit(np.eye(4), np.arange(4))
+
+
 def test_a_front_of_orders():
     def both(route):
         return misplaced(route), misplaced(route[::-1])
@@ -181,6 +189,9 @@ def test_a_fit_has_errors_for_each_element():
         residuals, SPACE, residuals=True, absolute_sigma=True, maxfev=1000, rng=0
     )
     assert np.sqrt(result.covariance.diagonal()) == pytest.approx([0] * 6 + [0.1, 0.2])
+    intervals = skde.profile_intervals(residuals, result, 0.6827, which="w")
+    assert np.isnan(intervals[:6]).all()
+    assert intervals[6:] == pytest.approx(np.array([[0.4, 0.6], [0.3, 0.7]]), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -106,6 +106,8 @@ class Covariance(Stage):
             "log_scale": box.log_scale.copy(),
             "periodic": box.declared.periodic.copy(),
         }
+        if shapes := {entry.key: entry.shape for entry in box.declared.entries if entry.shape}:
+            result.fit["shapes"] = shapes
         if self.kind != "likelihood":
             self._describe_residuals(run, result, self.fitted if current else None)
         result.covariance = np.full((len(x), len(x)), math.nan)

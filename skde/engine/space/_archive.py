@@ -82,12 +82,10 @@ class Archive:
         used = self._results[1 : len(self) + 1]
         return [np.frombuffer(keys, np.uint8).reshape(-1, KEY_BYTES), used.scores, used.outputs]
 
-    def restore(
-        self, keys: np.ndarray, scores: Scores, outputs: dict[str, Floats] | None = None
-    ) -> None:
+    def restore(self, keys: np.ndarray, scores: Scores, outputs: dict[str, Floats]) -> None:
         """Replace the contents by exported ones."""
         self._clear()
-        self._store([int.from_bytes(bytes(key), "little") for key in keys], scores, outputs or {})
+        self._store([int.from_bytes(bytes(key), "little") for key in keys], scores, outputs)
 
     def _store(self, keys: list[int], scores: Scores, outputs: dict[str, Floats]) -> None:
         rows = [self._rows.setdefault(key, len(self._rows) + 1) for key in keys]

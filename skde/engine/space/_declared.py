@@ -1,7 +1,7 @@
 """The variables as the user declared them.
 
 ``bounds`` holds (min, max) pairs and `Range`, `Choice` and `Permutation` objects, in a sequence or
-by name in a dict. Each is an `Entry`, with one or more columns in a row of numbers.
+by name in a dict. Each is a `Declaration`, with one or more columns in a row of numbers.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ _OFF_GRID = 1e-6  # of a step: what the rounding of a value may account for
 
 
 @dataclass(slots=True)
-class Entry:
+class Declaration:
     """One entry of ``bounds``."""
 
     key: Any  # its name, or its position in a list
@@ -44,7 +44,7 @@ class Declared:
 
     Attributes
     ----------
-    entries : list of Entry
+    entries : list of Declaration
         The variables, in order.
     names : list of str or None
         The name of each column, unless ``bounds`` is a sequence.
@@ -65,7 +65,7 @@ class Declared:
         elif bounds is None and isinstance(x0, Mapping):
             bounds = dict.fromkeys(x0, (None, None))
         self._named = isinstance(bounds, Mapping)
-        self.entries: list[Entry] = []
+        self.entries: list[Declaration] = []
         given = bounds.items() if self._named else enumerate(_as_list(bounds, x0))
         guesses = x0 if self._named and isinstance(x0, Mapping) else {}
         pairs = float_array("bounds", [self._add(key, one, guesses.get(key)) for key, one in given])
@@ -181,7 +181,9 @@ class Declared:
                 kind = replace(kind or Range(*ends), size=guessed)
             shape = () if kind is None else _read_size(name, kind.size)
         start = self.entries[-1].columns.stop if self.entries else 0
-        self.entries.append(Entry(key, kind, slice(start, start + math.prod(shape)), shape, grid))
+        self.entries.append(
+            Declaration(key, kind, slice(start, start + math.prod(shape)), shape, grid)
+        )
         return ends
 
     def _name_columns(self) -> list[str]:
@@ -196,7 +198,7 @@ class Declared:
                 raise ValueError(f"bounds[{name!r}] is named like an element of another variable")
         return names
 
-    def _read_range(self, entry: Entry, kind: Range) -> None:
+    def _read_range(self, entry: Declaration, kind: Range) -> None:
         columns = entry.columns
         name, (low, high) = self.describe(columns.start), self.bounds[columns.start].tolist()
         for flag in ("log", "integer", "periodic"):

@@ -17,7 +17,7 @@ import numpy as np
 from skde.engine._checks import float_array
 from skde.numerics import Floats
 
-from ._declared import Declared, Entry
+from ._declared import Declaration, Declared
 from ._grids import ItemTable, OptionTable
 
 
@@ -164,7 +164,7 @@ def is_result_column(name: Any) -> bool:
     return str(name).partition("[")[0] in ("fun", "constraint", "feasible", "failed")
 
 
-def _value(entry: Entry, row: Floats) -> Any:
+def _value(entry: Declaration, row: Floats) -> Any:
     grid = entry.grid
     if isinstance(grid, OptionTable):
         chosen = [grid.options[grid.index_of[number]] for number in row[entry.columns].tolist()]
@@ -175,7 +175,7 @@ def _value(entry: Entry, row: Floats) -> Any:
     return int(number) if entry.whole else number
 
 
-def _values(entry: Entry, numbers: Floats) -> np.ndarray:
+def _values(entry: Declaration, numbers: Floats) -> np.ndarray:
     """Return a new array of what the numbers stand for."""
     if isinstance(entry.grid, OptionTable):
         return entry.grid.array[entry.grid.nearest(numbers)]

@@ -14,6 +14,7 @@ from skde.engine.space import (
     Choice,
     Condition,
     MixedBox,
+    Permutation,
     Range,
     Variable,
     is_number,
@@ -170,6 +171,11 @@ def _same_source(first: Any, second: Any) -> bool:
 
 
 def _read_dimension(name: str, source: Any, draws: int, random: np.random.RandomState) -> Variable:
+    if isinstance(source, Permutation) or (isinstance(source, Range) and source.size is not None):
+        raise TypeError(
+            f"{name!r} is an order or an array, which a search cannot tune. List the candidates, "
+            "or use skde.differential_evolution."
+        )
     if isinstance(source, Range | Choice):
         return source
     optuna = sys.modules.get("optuna.distributions")
