@@ -190,6 +190,15 @@ class Box:
         counts = [count if count < sys.float_info.max else math.inf for count in orders]
         return math.prod([*self.levels[~self.permuted].tolist(), *map(float, counts)])
 
+    @property
+    def extremes(self) -> Floats:
+        """The least and the greatest number in each column of the user's variables, as two rows."""
+        ends = self.decode(np.array([self.lower, self.upper]))
+        for columns, grid in self._grids:
+            if not isinstance(grid, StepGrid):  # options and items need not ascend
+                ends[:, columns] = self.bounds[columns].T
+        return ends
+
     def decode(self, points: Floats) -> Floats:
         """Return rows of search coordinates as new rows of the user's variables, as numbers."""
         if self._identity:
