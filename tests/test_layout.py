@@ -2,6 +2,8 @@
 
 import ast
 from collections import Counter
+from graphlib import CycleError, TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,36 @@ def nodes(folder, kind):
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, kind):
                 yield file.relative_to(PACKAGE), node
+
+
+def check_for_circles(sources):
+    """`sources` maps paths to code. Imports in functions and under TYPE_CHECKING count."""
+    names = {
+        file: ".".join(file.with_suffix("").parts).removesuffix(".__init__") for file in sources
+    }
+    graph = {name: set() for name in names.values()}
+    for file, code in sources.items():
+        for node in ast.walk(ast.parse(code)):
+            if isinstance(node, ast.Import):
+                graph[names[file]].update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                relative = "." * node.level + (node.module or "")
+                module = resolve_name(relative, ".".join(file.parent.parts))
+                paths = (f"{module}.{alias.name}" for alias in node.names)
+                graph[names[file]].update(path if path in graph else module for path in paths)
+    TopologicalSorter(graph).prepare()
+
+
+def test_no_imports_form_a_circle():
+    files = PACKAGE.rglob("*.py")
+    check_for_circles({file.relative_to(PACKAGE.parent): file.read_text("utf-8") for file in files})
+
+
+@pytest.mark.parametrize("line", ["import p.a", "from p import A", "def f():\n from . import a"])
+def test_a_circle_is_recognized(line):
+    sources = {"p/__init__.py": "from .a import A", "p/a.py": "from .b import B", "p/b.py": line}
+    with pytest.raises(CycleError):
+        check_for_circles({Path(file): code for file, code in sources.items()})
 
 
 def is_private_to_others(node):
