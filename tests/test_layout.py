@@ -89,7 +89,7 @@ def test_a_face_writes_no_field_of_the_engine(face):
 def test_only_the_search_makes_a_run_or_tickets():
     calls = [(f, ast.unparse(node.func).split(".")[-1]) for f, node in nodes("", ast.Call)]
     makers = {file.parts[0] for file, name in calls if name in ("Run", "Tickets", "Schedule")}
-    assert makers == {"engine"}
+    assert makers - {"persistence"} == {"engine"}  # which restores them from a file
 
 
 def test_no_class_name_stands_for_two_things():

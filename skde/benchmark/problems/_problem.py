@@ -98,7 +98,7 @@ class Problem:
             raise ValueError(f"threshold must be a positive number, not {self.threshold!r}")
         if self.optimum is not None and not np.isfinite(self.optimum):
             raise ValueError(f"optimum must be a finite number or None, not {self.optimum!r}")
-        object.__setattr__(self, "bounds", Box(self.bounds, self.integrality).bounds)
+        object.__setattr__(self, "bounds", box_of(self).bounds)
         object.__setattr__(self, "constraints", _constraints(self.constraints))
         if self.spoil is not None:
             object.__setattr__(self, "spoil", spoil_name(self.spoil))
@@ -179,6 +179,10 @@ def _constraints(given: Any) -> Any:
         if not isinstance(each, NonlinearConstraint | LinearConstraint):
             raise TypeError(f"expected a NonlinearConstraint or LinearConstraint, not {each!r}")
     return constraints
+
+
+def box_of(problem: Problem) -> Box:
+    return Box(problem.bounds, problem.integrality)
 
 
 def in_one_call(problem: Problem) -> Problem:

@@ -10,10 +10,9 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from skde.benchmark.problems._catalog import Task
-from skde.benchmark.problems._problem import Problem, outputs_at
+from skde.benchmark.problems._problem import Problem, box_of, outputs_at
 from skde.benchmark.results._record import Record
 from skde.benchmark.results._store import RELEASED_SOLVER, SAMPLES, Store, changes
-from skde.engine import Box
 from skde.numerics import Floats
 from skde.persistence._digest import digest
 from skde.persistence._identity import Facts
@@ -59,7 +58,7 @@ def _describe_task(task: Task, sample: bool) -> Facts:
     if not isinstance(task, Problem):
         return {}
     alike = (task.bounds == task.bounds[0]).all()
-    integers = np.flatnonzero(Box(task.bounds, task.integrality).integrality)
+    integers = np.flatnonzero(box_of(task).integrality)
     constraints = task.separate_constraints
     equalities = any(np.any(np.equal(each.lb, each.ub)) for each in constraints)
     facts = {
@@ -86,7 +85,7 @@ def _describe_constraint(constraint: Any) -> str:
 
 def _samples(problem: Problem) -> Facts:
     """Tell functions apart by what they give at two points, however they come by their data."""
-    box = Box(problem.bounds, problem.integrality)
+    box = box_of(problem)
     shares = np.arange(1, 2 * box.dimension + 1).reshape(2, -1) * math.sqrt(2) % 1
     points = box.decode(box.lower + shares * (box.upper - box.lower))
 
@@ -131,7 +130,7 @@ def _contradiction(run: Record, stored: Facts, task: Problem) -> list[str]:
     """A run of format 1 does not state its integers and constraints, but its point may tell."""
     if "integrality" in stored or not len(run.x):
         return []
-    if np.any(run.x[Box(task.bounds, task.integrality).integrality] % 1):
+    if np.any(run.x[box_of(task).integrality] % 1):
         return ["a stored point has a fraction where there is now an integer"]
     broken = math.isfinite(run.value) and task.violation(run.x)[0] > 1e-9
     return ["a stored point breaks the constraints"] if broken else []

@@ -11,7 +11,6 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from skde.benchmark._optional import require
 from skde.benchmark.problems._problem import FIT, FRONT, VALUE, as_upper_limits
-from skde.engine import Box
 from skde.numerics import Floats
 
 from ._recorder import Recorder
@@ -28,6 +27,18 @@ class Peer(NamedTuple):
     takes_constraints: bool = False
     takes_integers: bool = True
     takes_batches: bool = False
+
+
+def _decode(recorder: Recorder, points: Any) -> Floats:
+    """Peers search the problem's `Box`, which has no fixed variables and rounds the integers."""
+    box = recorder.box
+    decoded = box.decode(np.clip(np.atleast_2d(points), box.lower, box.upper))
+    return decoded if np.ndim(points) == 2 else decoded[0]
+
+
+def _values(recorder: Recorder, points: Any) -> Any:
+    """Evaluate one point of the box, or a row for each point."""
+    return np.fmin(recorder(_decode(recorder, points).T), _HUGE)
 
 
 def _scipy(recorder: Recorder, seed: Any, **options: Any) -> OptimizeResult:
@@ -57,69 +68,47 @@ def _scipy_restarts(recorder: Recorder, seed: int, **options: Any) -> None:
 
 def _least_squares(recorder: Recorder, seed: int, **options: Any) -> None:
     def residuals(x: Floats) -> Floats:
-        return np.nan_to_num(recorder.outputs(x), nan=_HUGE).clip(-_HUGE, _HUGE)
+        return np.nan_to_num(recorder.outputs(_decode(recorder, x)), nan=_HUGE).clip(-_HUGE, _HUGE)
 
-    rng, box = np.random.default_rng(seed), _Relaxed(recorder)
-    options = {"x_scale": "jac", "bounds": (box.low, box.high)} | options
+    rng, box = np.random.default_rng(seed), recorder.box
+    options = {"x_scale": "jac", "bounds": (box.lower, box.upper)} | options
     while not recorder.finished:
-        scipy.optimize.least_squares(residuals, rng.uniform(box.low, box.high), **options)
+        scipy.optimize.least_squares(residuals, rng.uniform(box.lower, box.upper), **options)
 
 
 def _random(recorder: Recorder, seed: int) -> None:
-    problem, rng = recorder.problem, np.random.default_rng(seed)
-    box = Box(problem.bounds, problem.integrality)
+    rng, box = np.random.default_rng(seed), recorder.box
     while not recorder.finished:
         count = int(min(100, recorder.budget - recorder.count))
-        recorder(box.decode(rng.uniform(box.lower, box.upper, (count, box.dimension))).T)
-
-
-class _Relaxed:
-    """A problem for a solver of real numbers: each integer owns the unit interval around it."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        problem = recorder.problem
-        self._recorder, (low, high) = recorder, problem.bounds.T
-        self.integer = Box(problem.bounds, problem.integrality).integrality
-        self._limits = np.where(self.integer, [np.ceil(low), np.floor(high)], [low, high])
-        self.low, high = self._limits + np.outer([-0.5, 0.5], self.integer)
-        self.high = np.maximum(high, np.nextafter(self.low, np.inf))  # peers take no fixed variable
-
-    def decode(self, points: Any) -> Floats:
-        return np.clip(np.where(self.integer, np.round(points), points), *self._limits)
-
-    def __call__(self, points: Any) -> Any:
-        """Evaluate one point, or a row for each point."""
-        return np.fmin(self._recorder(self.decode(points).T), _HUGE)
+        _values(recorder, rng.uniform(box.lower, box.upper, (count, box.dimension)))
 
 
 def _biteopt(recorder: Recorder, seed: int, **options: Any) -> None:
     # Through ask and tell, because its `minimize` swallows the objective's exceptions.
-    relaxed, rng = _Relaxed(recorder), np.random.default_rng(seed)
+    box, rng = recorder.box, np.random.default_rng(seed)
     while not recorder.finished:
         search = require("fcmaes.bitecpp").Bite_C(
-            len(relaxed.low),
-            Bounds(relaxed.low, relaxed.high),
+            box.dimension,
+            Bounds(box.lower, box.upper),
             max_evaluations=int(recorder.budget),
             batch_size=1,
             rg=rng,
             **options,
         )
-        while not search.tell(relaxed(search.ask())):
+        while not search.tell(_values(recorder, search.ask())):
             pass
 
 
 def _minion(algorithm: str, recorder: Recorder, seed: int, **options: Any) -> None:
-    relaxed = _Relaxed(recorder)
-
     def objective(rows: Any) -> list[float]:
         # The callback ends the run, but only after the generation under way.
-        return [_HUGE] * len(rows) if recorder.finished else relaxed(rows).tolist()
+        return [_HUGE] * len(rows) if recorder.finished else _values(recorder, rows).tolist()
 
     # Its DEs do not restart, so a tolerance would only leave budget unspent.
     patient = {} if "CMA" in algorithm else {"x_tol": -1.0, "f_tol": -1.0}
     require("minionpy").Minimizer(
         objective,
-        list(zip(relaxed.low.tolist(), relaxed.high.tolist())),
+        list(zip(recorder.box.lower.tolist(), recorder.box.upper.tolist())),
         algo=algorithm,
         maxevals=int(recorder.budget),
         seed=seed,
@@ -128,30 +117,32 @@ def _minion(algorithm: str, recorder: Recorder, seed: int, **options: Any) -> No
     ).optimize()
 
 
-class _Cube(_Relaxed):
+class _Cube:
     """A problem as the cma package wants it: real variables in [0, 1], and integers as they are."""
 
     step = 0.2
 
     def __init__(self, recorder: Recorder, seed: int) -> None:
-        super().__init__(recorder)
-        self._rng = rng = np.random.default_rng(seed)
+        self._recorder, self._rng, box = recorder, np.random.default_rng(seed), recorder.box
+        self._corners = np.where(box.integer, [box.lower, box.upper], [[0], [1]])
         # With these the package leaves NumPy's global generator alone.
-        self.options = {"seed": math.nan, "randn": lambda *shape: rng.standard_normal(shape)}
+        self.options = {"seed": math.nan, "randn": lambda *shape: self._rng.standard_normal(shape)}
         self.options |= {"bounds": [0, 1], "verbose": -9, "tolfunhist": 0, "tolx": 1e-12}
-        self._corners = np.where(self.integer, [self.low, self.high], [[0], [1]])
-        if self.integer.any():
+        if box.integer.any():
             self.options["bounds"] = self._corners.tolist()
             self.options["CMA_stds"] = np.ptp(self._corners, axis=0)
-            self.options["integer_variables"] = np.flatnonzero(self.integer).tolist()
+            self.options["integer_variables"] = np.flatnonzero(box.integer).tolist()
 
     def start(self) -> Floats:
-        shares = self._rng.uniform(0.1, 0.9, len(self.low))
+        shares = self._rng.uniform(0.1, 0.9, self._recorder.box.dimension)
         return self._corners[0] + shares * np.ptp(self._corners, axis=0)
 
-    def decode(self, points: Any) -> Floats:
-        scaled = self.low + np.asarray(points) * (self.high - self.low)
-        return super().decode(np.where(self.integer, points, scaled))
+    def to_box(self, points: Any) -> Floats:
+        box = self._recorder.box
+        return np.where(box.integer, points, box.lower + np.asarray(points) * box.width)
+
+    def __call__(self, points: Any) -> Any:
+        return _values(self._recorder, self.to_box(points))
 
 
 def _lq_cma(recorder: Recorder, seed: int, **options: Any) -> None:
@@ -178,9 +169,9 @@ def _cma(recorder: Recorder, seed: int, **options: Any) -> OptimizeResult | None
                 search.tell(points, values.tolist())
             if search.stop():
                 break
-        answers.append((np.median(values), cube.decode(search.result.xfavorite)))
+        answers.append((np.median(values), cube.to_box(search.result.xfavorite)))
         options["popsize"] = 2 * search.popsize
-    return OptimizeResult(x=min(answers, key=lambda answer: answer[0])[1])
+    return OptimizeResult(x=_decode(recorder, min(answers, key=lambda answer: answer[0])[1]))
 
 
 def _pymoo(module: str, name: str, recorder: Recorder, seed: int, **options: Any) -> OptimizeResult:

@@ -11,7 +11,7 @@ import moocore
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
-from skde.benchmark.problems._problem import VALUE, Function, Problem, outputs_at, value_of
+from skde.benchmark.problems._problem import VALUE, Function, Problem, box_of, outputs_at, value_of
 from skde.benchmark.problems._spoiling import Spoiler
 from skde.numerics import Floats
 
@@ -44,7 +44,7 @@ class Recorder:
     """
 
     def __init__(self, problem: Problem, budget: float, goal: float, seed: int, width: int) -> None:
-        self.problem, self.spoiler = problem, None
+        self.problem, self.box, self.spoiler = problem, box_of(problem), None
         if problem.spoil is not None:
             base = (problem.optimum or 0.0) if problem.kind == VALUE else 0.0
             self.spoiler = Spoiler(problem.spoil, problem.bounds, base)
