@@ -42,17 +42,7 @@ def read_settings(strategy: Any, **checks: Check) -> None:
 
 
 def real(low: float, high: float = math.inf) -> Check:
-    """Return a check for a finite number, which gives a float.
-
-    Parameters
-    ----------
-    low, high : float
-        The limits, both included.
-
-    Returns
-    -------
-    callable
-    """
+    """Return a check for a finite number from `low` to `high` inclusive, which gives a float."""
 
     def check(name: str, value: Any) -> float:
         number = real_number(name, value, low, high)
@@ -64,62 +54,22 @@ def real(low: float, high: float = math.inf) -> Check:
 
 
 def whole(low: int) -> Check:
-    """Return a check for a whole number, which gives an int.
-
-    Parameters
-    ----------
-    low : int
-        The smallest that is allowed.
-
-    Returns
-    -------
-    callable
-    """
+    """Return a check for a whole number from `low` up, which gives an int."""
     return partial(whole_number, low=low)
 
 
 def choice(*choices: str) -> Check:
-    """Return a check for one of some names.
-
-    Parameters
-    ----------
-    *choices : str
-        The names.
-
-    Returns
-    -------
-    callable
-    """
+    """Return a check for one of these names."""
     return partial(one_of, choices=choices)
 
 
 def optional(check: Check) -> Check:
-    """Return a check that also accepts None.
-
-    Parameters
-    ----------
-    check : callable
-        The check of a single value.
-
-    Returns
-    -------
-    callable
-    """
+    """Return a check that accepts None, and what `check` does."""
     return lambda name, value: None if value is None else check(name, value)
 
 
 def several(check: Check) -> Check:
-    """Return a check for one value or a sequence of them, which gives a tuple.
-
-    Parameters
-    ----------
-    check : callable
-        The check of a single value.
-
-    Returns
-    -------
-    callable
-    """
+    """Return a check for one value or a sequence, each passing `check`. It gives a tuple."""
 
     def check_all(name: str, value: Any) -> tuple[Any, ...]:
         single = isinstance(value, str) or not np.iterable(value)
@@ -132,17 +82,7 @@ def several(check: Check) -> Check:
 
 
 def schedule(check: Check) -> Check:
-    """Return a check for a (first, last) pair. One number stands for both.
-
-    Parameters
-    ----------
-    check : callable
-        The check of a single value.
-
-    Returns
-    -------
-    callable
-    """
+    """Return a check for a (first, last) pair that pass `check`. One number stands for both."""
 
     def check_pair(name: str, value: Any) -> tuple[float, float]:
         values = several(check)(name, value)
@@ -154,34 +94,12 @@ def schedule(check: Check) -> Check:
 
 
 def interval(check: Check) -> Check:
-    """Return a check for a (low, high) pair in either order. One number stands for both.
-
-    Parameters
-    ----------
-    check : callable
-        The check of a single value.
-
-    Returns
-    -------
-    callable
-    """
+    """Return a check like `schedule` for a (low, high) pair, given in either order."""
     return lambda name, value: tuple(sorted(schedule(check)(name, value)))
 
 
 def flag(name: str, value: Any) -> bool:
-    """Check for True or False.
-
-    Parameters
-    ----------
-    name : str
-        The setting's name.
-    value : object
-        What was given.
-
-    Returns
-    -------
-    bool
-    """
+    """Check that the setting `name` is True or False."""
     if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)

@@ -30,30 +30,15 @@ class Gaussian:
 
     It searches the unit cube: evaluate each sample at its `fold`, and give `update` the `unfold`
     of those. They may have been drawn before the last update, and their number may change.
-
-    Attributes
-    ----------
-    mean : ndarray of shape (dimension,)
-        The centre. Its `fold` is the best guess at the minimum.
-    sigma : float
-        The step size. A caller may change it.
-    covariance : ndarray
-        A matrix, or only its diagonal above 100 variables.
-    root, inverse_root : ndarray
-        Its lower Cholesky factor and the inverse of that; or the roots of the diagonal, and theirs.
-    p_sigma, p_c : ndarray of shape (dimension,)
-        The evolution paths of the step size and of the covariance.
-    age : int
-        The number of updates.
     """
 
-    mean: Floats
-    sigma: float
-    covariance: Floats
-    p_sigma: Floats
+    mean: Floats  # its `fold` is the best guess at the minimum
+    sigma: float  # the step size, which a caller may change
+    covariance: Floats  # a matrix, or only its diagonal
+    p_sigma: Floats  # the evolution paths of the step size and of the covariance
     p_c: Floats
-    age: int = 0
-    root: Floats = field(init=False)
+    age: int = 0  # updates
+    root: Floats = field(init=False)  # the lower Cholesky factor, or the roots of the diagonal
     inverse_root: Floats = field(init=False)
 
     def __post_init__(self) -> None:
@@ -162,16 +147,6 @@ def fold(points: Floats) -> Floats:
 
     Clipping would flatten the objective outside the cube. This makes a minimum on a face an
     ordinary smooth one.
-
-    Parameters
-    ----------
-    points : ndarray
-        Any coordinates. Those from 0.05 to 0.95 stay as they are.
-
-    Returns
-    -------
-    ndarray
-        Coordinates from 0 to 1.
     """
     if points.min() >= _MARGIN and points.max() <= 1 - _MARGIN:
         return points
@@ -183,17 +158,7 @@ def fold(points: Floats) -> Floats:
 
 
 def unfold(points: Floats) -> Floats:
-    """Return the nearest coordinates whose `fold` these are.
-
-    Parameters
-    ----------
-    points : ndarray
-        Coordinates from 0 to 1.
-
-    Returns
-    -------
-    ndarray
-    """
+    """Return the nearest coordinates whose `fold` these are."""
     depth = np.minimum(points, 1 - points)
     if depth.min() >= _MARGIN:
         return points

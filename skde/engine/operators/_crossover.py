@@ -32,21 +32,7 @@ def binomial(rng: Generator, parents: Floats, mutants: Floats, rate: float | Flo
 
 
 def binomial_mask(rng: Generator, shape: tuple[int, ...], rate: float | Floats) -> Mask:
-    """Choose the coordinates that `binomial` would take from the mutants.
-
-    Parameters
-    ----------
-    rng : numpy.random.Generator
-        The source of randomness.
-    shape : (int, int)
-        The number of trials and the dimension.
-    rate : float or ndarray of shape (size,)
-        The probability that a coordinate is chosen. One of every row always is.
-
-    Returns
-    -------
-    ndarray of bool
-    """
+    """Return where `binomial` would take coordinates from mutants of this `shape`."""
     rows, dimension = shape
     # Sixteen random bits decide a coordinate: four times fewer draws than with floats.
     words = rng.bit_generator.random_raw((rows * dimension + 3) // 4)

@@ -45,19 +45,7 @@ MUTATIONS = MappingProxyType(
 
 
 def draw_below(rng: Generator, limit: int, count: int) -> Indices:
-    """Draw uniform integers, faster than ``rng.integers`` does for few.
-
-    Parameters
-    ----------
-    rng : numpy.random.Generator
-        The source of randomness.
-    limit, count : int
-        The integers run from 0 to ``limit - 1``, and there are `count` of them.
-
-    Returns
-    -------
-    ndarray of shape (count,)
-    """
+    """Draw `count` integers from 0 to ``limit - 1``, faster than ``rng.integers`` does for few."""
     return (rng.random(count) * limit).astype(np.intp)
 
 
@@ -222,13 +210,7 @@ def _steps(
 @stored
 @dataclass(slots=True, eq=False)
 class DonorArchive:
-    """Parents that lost their place, kept as donors for `current_to_pbest`.
-
-    Attributes
-    ----------
-    points : ndarray of shape (count, dimension)
-        The parents.
-    """
+    """Parents that lost their place, kept as donors for `current_to_pbest`."""
 
     points: Floats
 

@@ -103,8 +103,6 @@ class Classic(_Sweep):
         dithered = isinstance(self.mutation, tuple)
         memory.factor = run.rng.uniform(*np.ravel(self.mutation)) if dithered else self.mutation
         memory.donors = draw_donors(run.rng, shape[0], MUTATIONS[mutation])
-        paired = memory.donors[len(memory.donors) % 2 :]
-        paired[:] = paired[::-1]  # any order would do; this one keeps the runs of known seeds
         memory.mask = _CROSSOVERS[self.scheme[-3:]](run.rng, shape, self.recombination)
         if self.updating == "immediate":
             memory.ends = _independent_until(memory.donors)

@@ -105,11 +105,7 @@ def _truncated_rates(rng: Generator, centres: Floats) -> Floats:
 
 
 def trials_from_pool(
-    run: Run,
-    pool: Sequence[str],
-    chosen: Indices,
-    factors: Floats,
-    rates: Floats,
+    run: Run, pool: Sequence[str], chosen: Indices, factors: Floats, rates: Floats
 ) -> Floats:
     """Make each member's trial by the scheme of the pool that is chosen for it.
 

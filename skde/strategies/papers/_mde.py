@@ -11,7 +11,7 @@ from skde.engine import Population, Run
 from skde.engine.operators import differential, draw_donors
 from skde.engine.settings import FRACTION, flag, read_settings, real
 from skde.numerics import Floats
-from skde.strategies.baselines import JDE
+from skde.strategies.baselines._jde import JDE
 
 
 @dataclass(frozen=True, kw_only=True)
