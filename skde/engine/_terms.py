@@ -4,12 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from skde.numerics import Floats
-
-DEFAULT_TOL = 0.01
-MOST_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,18 +31,3 @@ class Terms:
     wide: bool = False  # calls cost more than points do, so batches should be large
     patience: float = math.inf  # the points without a gain that end the search
     record: bool = False  # keep every evaluated point for the result
-
-
-def read_terms(box: Any, strategy: Any, **given: Any) -> Terms:
-    from . import _arguments
-
-    given["polish"] = given.pop("gradients", True)
-    given["max_time"] = math.inf if given.pop("open_ended", False) else None
-    workers = given.pop("workers", 1)
-    return _arguments.read_terms(box, strategy, _arguments.Arguments(**given), workers)
-
-
-def numeric_arguments(call: Any) -> dict[str, Any]:
-    """Return the limits and sizes that the solver and `Optimizer` both pass to `read_terms`."""
-    stops = ("maxfev", "maxiter", "target", "tol", "atol", "patience")
-    return {name: getattr(call, name) for name in (*stops, "population_size", "batch_size")}

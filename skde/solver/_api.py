@@ -281,6 +281,3 @@ def differential_evolution(
         likelihood=likelihood,
     )
     return solve(call)
-
-
-with_defaults = Call
