@@ -358,8 +358,9 @@ class Optimizer:
         file = read_path("path", path)
         saved = SavedOptimizer(read_state(file, KIND), file)
         limits = {"maxfev": maxfev, "maxiter": maxiter, "patience": patience}
-        limits = {name: limit for name, limit in limits.items() if limit is not None}
-        optimizer = cls(strategy=saved.strategy(strategy), **_arguments_of(saved, bounds) | limits)
+        arguments = _arguments_of(saved, bounds)
+        arguments |= {name: limit for name, limit in limits.items() if limit is not None}
+        optimizer = cls(strategy=saved.strategy(strategy), **arguments)
         optimizer._restore(saved)
         run = optimizer._search.run
         if run.tickets.out and run.npoints + run.tickets.out > run.terms.maxfev:

@@ -48,17 +48,19 @@ def contradiction(
     known, draws = np.isfinite(stored), []
     sizes = np.where(known, np.abs(stored), 0.0)
     rounding = _OF_ITSELF * sizes + _OF_LARGEST * sizes.max(axis=0, initial=0.0)
+    must_work = np.zeros_like(known)  # others may fail, as under a shorter timeout
+    must_work[0] = known[0, :1].any()
     while True:
         draws.append(np.where(np.isfinite(table := draw()), table, np.nan))
         spread = np.nan_to_num(np.fmax.reduce(draws) - np.fmin.reduce(draws))
         gap = np.fmin.reduce(np.abs(np.array(draws) - stored))
         off = known & ~(gap <= slack + rounding + _NOISE_REACH * spread)
-        off[1:] &= ~np.isnan(gap[1:])  # only the best must work: a timeout may be shorter now
+        off &= must_work | ~np.isnan(gap)
         varies = noisy or (spread > rounding + _OF_ITSELF * gap).any()
         wrong = off.any(axis=1)
         if not wrong.any() or (varies and not wrong.all()):  # the best of many draws can be far out
             return None
-        counts = any(map(_may_be_count, np.array(draws[-1])[off]))
+        counts = all(map(_may_be_count, draws[-1][off]))
         doubtful = varies or counts or not wrong.all()
         needed = _MANY_ROUNDS if doubtful else _FEW_ROUNDS
         if wrong[0] and not wrong.all():  # just what a rare lucky draw looks like

@@ -197,7 +197,7 @@ def _restore_selection(run: Run, findings: Content, private: Content | None) -> 
     if (stored := _revived(private, _SELECTION_VERSION)) is not None:
         declared, run.selection = selection.noisy, selection.resumed(stored)
         if declared:
-            run.selection = replace(run.selection, declared=True)  # type: ignore[call-arg]
+            run.selection = replace(run.selection, declared=True)
         return
     selection.varied, selection.has_foreign = findings["varied"], findings["foreign"]
     selection.found = findings["noisy"] and not selection.noisy

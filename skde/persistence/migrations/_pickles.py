@@ -128,8 +128,10 @@ def _core(run: Content, history: Instance) -> Content:
 
 def _archive(old: Content) -> list[Any]:
     keys = _keys(b"".join(key.to_bytes(_KEY_BYTES, "little") for key in old["_rows"]))
-    known = old["_results"].fields if "_results" in old else {}
-    scores, outputs = (known.get(name, old.get(f"_{name}")) for name in ("scores", "outputs"))
+    if "_results" in old:
+        scores, outputs = old["_results"].fields["scores"], old["_results"].fields["outputs"]
+    else:
+        scores, outputs = old["_scores"], old["_outputs"]
     used = slice(1, len(keys) + 1)
     return [keys, scores[used], {name: table[used] for name, table in outputs.items()}]
 

@@ -71,8 +71,8 @@ class Checkpoint:
         with reporting_damage(self.path):
             solver, core = content["solver"], content["search"]["core"]
             ledger, best = _read_ledger(solver), read_table(core["best"])
-            failed = len(best) and are_failures(best.scores).all()
-            failed = failed and solver["witnesses"]["ordinary"] is None
+            has_worked = solver["witnesses"]["ordinary"] is not None
+            failed = len(best) > 0 and not has_worked and are_failures(best.scores).all()
         if failed and (ledger.first_error or not check_stored_failure(best, evaluator)):
             return Ledger()  # every point failed, and the cause may be mended by now
         with reporting_damage(self.path):

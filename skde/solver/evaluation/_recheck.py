@@ -64,12 +64,13 @@ class Recheck:
         what = f"func[{column}]" if self._several else "func"
         what = what if column < values else f"constraint value {column - values}"
         x = evaluator.box.form.point(evaluator.box.decode(self._witnesses.points)[row])
-        error = evaluator.task.first_error
-        now = f"gives {fresh:.9g}" if fresh == fresh else "fails" + f" with {error}" * bool(error)
-        advice = (
-            "" if limits.get("noisy") or self._several else " (if that is noise, pass noisy=True)"
-        )
-        return f"at x = {x}, {what} gave {stored[row, column]:.9g} and now {now}{advice}"
+        before = f"at x = {' '.join(str(x).split())}, {what} gave {stored[row, column]:.9g}"
+        if np.isnan(fresh):
+            error = evaluator.task.first_error
+            return f"{before} and now fails with {error or 'NaN or inf'}"
+        if limits.get("noisy") or self._several:
+            return f"{before} and now gives {fresh:.9g}"
+        return f"{before} and now gives {fresh:.9g} (if that is noise, pass noisy=True)"
 
     def fresh(self) -> Population:
         """Return the results of the first round in which the best witness had a value."""
