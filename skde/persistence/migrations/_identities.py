@@ -57,24 +57,24 @@ def released_repr(strategy: Any) -> str:
 def search_facts_as_now_stated(old: Facts, now: Facts, opaque: list[str]) -> Facts:
     """Restate the facts of a search's checkpoint of version 1, given those of the search at hand.
 
-    That version also described what a function had bound, its bytecode, the state of a frozen
-    estimator, and what could be reached from the data named in `opaque`. Fitting again checks
-    those.
+    That version also described bytecode, the state of functions, callable objects and frozen
+    estimators, and what could be reached from the data in `opaque`. Fitting again checks those.
     """
     code = [name for name in old if name.startswith(_CODE)]
     with_code = [name.removeprefix(_CODE).rpartition(" (")[0] for name in code]
     facts = {name: fact for name, fact in old.items() if name not in code}
     for name in facts.keys() & now.keys():
         hashed = name in opaque or (name in with_code and PREFIX in repr(facts[name]))
-        if hashed or _shallow(facts[name]) == _shallow(now[name]):
+        if hashed or _is_part_of(now[name], facts[name]):
             facts[name] = now[name]
     return facts
 
 
-def _shallow(fact: Any) -> Any:
-    if isinstance(fact, list):
-        return [_shallow(item) for item in fact]
-    if not isinstance(fact, dict):
-        return fact
-    kept = [] if "class" in fact else [key for key in ("function", "frozen") if key in fact]
-    return {key: _shallow(fact[key]) for key in kept or fact}
+def _is_part_of(now: Any, old: Any) -> bool:
+    if isinstance(now, dict) and isinstance(old, dict):
+        describes_object = now.keys() & {"class", "function", "frozen"}
+        same_keys = now.keys() <= old.keys() if describes_object else now.keys() == old.keys()
+        return same_keys and all(_is_part_of(now[key], old[key]) for key in now)
+    if isinstance(now, list) and isinstance(old, list):
+        return len(now) == len(old) and all(map(_is_part_of, now, old))
+    return bool(now == old)

@@ -271,6 +271,7 @@ class Tracker:
 
     def __call__(self, model, X=None, y=None):
         self.seen.append(float(model.x))
+        model.loss_ *= self.rate
         return -model.loss_
 
 
@@ -295,7 +296,7 @@ def test_an_object_that_fitting_changes_may_be_used_again_or_made_afresh(path, f
     for n_iter, tracker in enumerate([used, used, used, Tracker()], start=2):
         fit(tracker, n_iter)
     assert len(fitted) == 5 + 4 * refit
-    with pytest.raises(ValueError, match="pass a fresh one" if role == "callbacks" else "rate"):
+    with pytest.raises(ValueError, match="had the score"):
         fit(Tracker(0.9), 5)
 
 

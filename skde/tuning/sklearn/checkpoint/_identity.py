@@ -15,7 +15,7 @@ from sklearn.frozen import FrozenEstimator
 
 from skde.engine.space import Choice
 from skde.persistence._digest import OPAQUE, digest, summary
-from skde.persistence._identity import Facts, describe_strategy, differences
+from skde.persistence._identity import describe_strategy, differences
 from skde.persistence.migrations._identities import search_facts_as_now_stated
 from skde.strategies._registry import resolve
 from skde.tuning.sklearn._cross_validation import Folds
@@ -51,13 +51,14 @@ class SearchIdentity:
         folds: Folds,
         parameters: ParameterSpace,
     ) -> None:
-        self._metadata = {
-            f"the {user} parameter {name}": value
-            for user, metadata in (("fit", host.fit_params), ("score", host.score_params))
-            for name, value in metadata.items()
+        metadata = {
+            f"the {user} parameter {name}": _samples(value)
+            for user, given in (("fit", host.fit_params), ("score", host.score_params))
+            for name, value in given.items()
+            if value is not None
         }
         branches = parameters.branches
-        self._objects = {
+        objects = {
             "estimator": search.estimator,
             "scoring": search.scoring,
             "param_distributions": branches[0] if len(branches) == 1 else branches,
@@ -65,49 +66,29 @@ class SearchIdentity:
             **{name: getattr(search, name) for name in arguments},
         }
         if isinstance(search.random_state, numbers.Integral):
-            self._objects["random_state"] = search.random_state
-        data = {"X": host.X, "y": host.y}
-        facts = {name: _data(value) for name, value in data.items()}
-        facts |= {"cv": digest(folds), **self._describe_arguments()}
+            objects["random_state"] = search.random_state
+        data = {"X": _samples(host.X), "y": _samples(host.y)}
+        facts = {name: _data(value) for name, value in data.items() if value is not None}
+        facts |= {name: digest(value) for name, value in ({"cv": folds} | metadata).items()}
+        facts |= {name: _Describer().describe(value) for name, value in objects.items()}
         facts |= describe_strategy(resolve(search.strategy))
-        self.facts = {name: fact for name, fact in facts.items() if fact is not None}
-        self._opaque = [name for name, value in (data | self._metadata).items() if _opaque(value)]
-
-    def _describe_arguments(self) -> Facts:
-        facts = {name: _data(value) for name, value in self._metadata.items()}
-        facts |= {name: _Describer().describe(value) for name, value in self._objects.items()}
-        return json.loads(json.dumps(facts))
-
-    def altered(self, stored: Facts) -> Facts:
-        """Return the facts that fitting has changed, such as the state of a callback."""
-        facts = self._describe_arguments()
-        return {name: fact for name, fact in facts.items() if fact != stored.get(name)}
+        self.facts = json.loads(
+            json.dumps({k: fact for k, fact in facts.items() if fact is not None})
+        )
+        self._opaque = [name for name, value in (data | metadata).items() if _opaque(value)]
 
     def changes(self, header: dict[str, Any]) -> list[str]:
-        """Describe what is neither as a file's first fit found it nor as its latest one left it."""
-        stored, altered = header["search"], header.get("altered", {})
+        """Describe how this search differs from that of a file."""
+        stored = header["search"]
         if header["version"] == 1:
             stored = search_facts_as_now_stated(stored, self.facts, self._opaque)
-            altered = search_facts_as_now_stated(altered, self.facts, self._opaque)
-        stored = stored | {
-            name: now for name, now in altered.items() if now == self.facts.get(name)
-        }
-        return [
-            f"{change} (if another fit has changed this object, pass a fresh one)"
-            if change.startswith(tuple(self._metadata))
-            else change
-            for change in differences(stored, self.facts)
-        ]
+        return differences(stored, self.facts)
 
 
-def _data(value: Any) -> Any:
+def _data(samples: Any) -> str:
     """Return a digest. For samples that are objects, it takes in the plain data of each."""
-    if value is None:
-        return None
-    samples = _samples(value)
-    if _opaque(samples):
-        listed = samples if isinstance(samples, list | tuple) else [samples]
-        samples = [samples, [getattr(sample, "__dict__", None) for sample in listed]]
+    if _opaque(samples) and isinstance(samples, list | tuple):
+        return digest([getattr(sample, "__dict__", None) for sample in samples])
     return digest(samples)
 
 
@@ -118,14 +99,10 @@ def _samples(value: Any) -> Any:
     return array.ravel().tolist() if array.dtype.hasobject else array
 
 
-def _opaque(value: Any) -> bool:
+def _opaque(samples: Any) -> bool:
     """Tell whether a value, or its first sample, is no plain data."""
-    samples = _samples(value)
-    if isinstance(samples, np.ndarray):
-        return False
-    return (
-        digest(samples[0] if isinstance(samples, list | tuple) and samples else samples) == OPAQUE
-    )
+    first = samples[0] if isinstance(samples, list | tuple) and samples else samples
+    return not isinstance(first, np.ndarray) and digest(first) == OPAQUE
 
 
 class _Describer:
@@ -177,7 +154,8 @@ class _Describer:
             return _function(value)
         if (content := digest(value)) != OPAQUE and not callable(value):
             return content
-        attributes = getattr(value, "__dict__", {})
+        # A scorer or a callback may keep a state. What it does shows when candidates are fitted.
+        attributes = {} if callable(value) else getattr(value, "__dict__", {})
         settings = {name: attributes[name] for name in attributes if name == name.strip("_")}
         kind = getattr(value, "__name__", type(value).__qualname__)
         return {"class": kind} | self.describe(settings)

@@ -1,7 +1,7 @@
 """The checkpoint of a search: a line of JSON as its header, then one for each candidate.
 
-Any other line amends the header. Lines are only ever appended, so a save costs the same however
-long the search has run, and a crash can spoil no line but the last.
+Lines are only ever appended, so a save costs the same however long the search has run, and a crash
+can spoil no line but the last.
 """
 
 import json
@@ -60,28 +60,21 @@ class SearchLog:
         path = _path_for_clone(path, identity) if inherited else path
         prepare_to_write(path)
         with locked(path):
-            header = self._load(path, identity)
+            self._load(path, identity)
             self._path = path
-            try:
-                yield
-            finally:
-                altered = identity.altered(header["search"])
-                if self._length and altered != header.get("altered", {}):
-                    self._append({"altered": altered})
+            yield
 
-    def _load(self, path: Path, identity: SearchIdentity) -> dict[str, Any]:
-        """Take over the file's candidates, and return its header."""
+    def _load(self, path: Path, identity: SearchIdentity) -> None:
+        """Take over the file's candidates."""
         header, candidates, length = _read(path)
         # If nothing has worked yet, the fault lay elsewhere, and nothing is worth keeping.
         if all(candidate.failed for candidate in candidates):
             header = {"format": _FORMAT, "version": _VERSION, "seed": self.seed}
-            header |= {"draws": self.draws, "search": identity.facts}
-            self._unsaved = _line(header)
-            return header
+            self._unsaved = _line(header | {"draws": self.draws, "search": identity.facts})
+            return
         refuse_if_different(path, identity.changes(header))
         self.seed, self.draws = header["seed"], header["draws"]
         self._stored, self._length = candidates, length
-        return header
 
     def finished(self, index: int) -> dict[Any, Candidate]:
         """Return the stored candidates of a round by their keys, in their first order."""
@@ -109,19 +102,14 @@ class SearchLog:
             (fold, name), before = names[found.column], stored[found.row, found.column]
             now = "fails" if np.isnan(found.fresh) else f"has {found.fresh:.9g}"
             what = f"{witnesses[found.row].params} had the {name} {before:.9g} on split {fold}"
-            path, self._path = self._path, None  # so that nothing more is written
-            refuse_if_different(path, [f"{what}, and now {now}"])
+            refuse_if_different(self._path, [f"{what}, and now {now}"])
 
     def add(self, candidate: Candidate) -> None:
-        """Save a finished candidate."""
-        record = {name: getattr(candidate, name) for name in _FIELDS}
-        self._append(record | {"fits": [asdict(fit) for fit in candidate.fits]})
-
-    def _append(self, record: dict[str, Any]) -> None:
         """Write a line. If that fails the search goes on, and the next line makes up for it."""
         if self._path is None:
             return
-        self._unsaved += _line(record)
+        record = {name: getattr(candidate, name) for name in _FIELDS}
+        self._unsaved += _line(record | {"fits": [asdict(fit) for fit in candidate.fits]})
         try:
             append_lines(self._path, self._unsaved, self._length)  # drops a line cut short
         except OSError as error:
@@ -147,9 +135,8 @@ def _path_for_clone(path: Path, identity: SearchIdentity) -> Path:
     named = folder / digest(json.dumps(identity.facts)).removeprefix(PREFIX)
     others = [] if named.exists() else sorted(folder.glob("?" * len(named.name)))
     for file in (path, *others):
-        with suppress(*[ValueError] * (file != path)):  # another clone's damage is no matter here
-            if (header := _read(file)[0]) and not identity.changes(header):
-                return file
+        if (header := _read(file, whole=False)[0]) and not identity.changes(header):
+            return file
     with suppress(OSError):  # the check that the file can be written names the cause
         folder.mkdir(exist_ok=True)
     return named
@@ -167,9 +154,12 @@ def _plain(number: Any) -> Any:
     return number.item()
 
 
-def _read(path: Path) -> tuple[dict[str, Any], list[Candidate], int]:
+def _read(path: Path, whole: bool = True) -> tuple[dict[str, Any], list[Candidate], int]:
     """Return the header, the candidates, and the length of the whole lines."""
-    content = path.read_bytes() if path.exists() else b""
+    if not path.exists():
+        return {}, [], 0
+    with path.open("rb") as file:
+        content = file.read() if whole else file.readline()
     *lines, torn = content.split(b"\n")
     with reporting_damage(path):
         if not _OPENING.startswith(content[: len(_OPENING)]):
@@ -180,11 +170,9 @@ def _read(path: Path) -> tuple[dict[str, Any], list[Candidate], int]:
         header, *records = (_record(line, number) for number, line in enumerate(lines, 1))
         candidates = []
         for record in records:
-            if "fits" in record:
+            if "fits" in record:  # version 1 also had lines that amended the header
                 fits = [Fit(**fit) for fit in record["fits"]]
                 candidates.append(Candidate(**{name: record[name] for name in _FIELDS}, fits=fits))
-            else:
-                header |= record
         return header, candidates, len(content) - len(torn)
 
 
