@@ -42,6 +42,8 @@ class Batch:
     probe : bool, default False
         Evaluate exactly these points, as finite differences need: they are not moved onto the
         constraints, equalities need not hold, and their outputs include the residuals.
+    gradient : bool, default False
+        The outputs include "gradient", if the caller has one: see `Population`.
     tag : int, str or tuple of them, optional
         Comes back as ``run.batch.tag`` with the results.
     phase : str, optional
@@ -55,6 +57,7 @@ class Batch:
     probe: bool = False
     tag: Any = None
     phase: str | None = None
+    gradient: bool = False
 
 
 class Request(NamedTuple):
@@ -64,6 +67,7 @@ class Request(NamedTuple):
     points: Floats
     probe: bool | Mask = False
     sequential: bool = False
+    gradient: bool = False
 
     @classmethod
     def joined(cls, parts: list[Request], dimension: int) -> Request:
@@ -73,6 +77,7 @@ class Request(NamedTuple):
             list(chain.from_iterable(part.tickets for part in parts)),
             np.concatenate([np.empty((0, dimension)), *(part.points for part in parts)]),
             np.array([part.probe for part in parts], bool).repeat([len(p.tickets) for p in parts]),
+            gradient=any(part.gradient for part in parts),
         )
 
 
@@ -100,7 +105,7 @@ class OpenBatch:
     def request(self, tickets: Sequence[int], places: slice | Indices) -> Request:
         batch = self.batch
         points = batch.points[self.rows_at(places)]
-        return Request(tickets, points, batch.probe, batch.sequential)
+        return Request(tickets, points, batch.probe, batch.sequential, batch.gradient)
 
     def record(self, rows: slice | Indices, evaluated: Population) -> None:
         if len(evaluated.scores) == len(self.batch.points):

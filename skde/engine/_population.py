@@ -50,6 +50,8 @@ class Population:
     outputs : dict of ndarray
         What else the evaluations gave, with a row for each point and NaN where it is unknown:
         "constraints", "objectives" if there are several, and "residuals" for a `Batch.probe`.
+        For a `Batch.gradient`, "gradient" has the derivatives by the user's variables: first those
+        of the value, then those of each constraint.
     """
 
     points: Floats

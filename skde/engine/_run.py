@@ -35,10 +35,21 @@ class Selection:
         Two points have had different results, so there is something to select by.
     has_foreign : bool
         The search has been offered results from elsewhere, which may be rounded or out of date.
+    has_jac : bool
+        The caller has given a gradient.
+    wrong_slope : int or None
+        A search coordinate in which that has proved to disagree with the values.
     """
 
     varied: bool = False
     has_foreign: bool = field(default=False, kw_only=True)
+    has_jac: bool = field(default=False, kw_only=True)
+    wrong_slope: int | None = field(default=None, kw_only=True)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether a descent can do without finite differences."""
+        return self.has_jac and self.wrong_slope is None
 
     @property
     def noisy(self) -> bool:

@@ -248,6 +248,13 @@ class Search:
     def finish_with(self, polish: Stage) -> None:
         self.polish = polish
 
+    def expect_gradients(self, given: bool) -> None:
+        self.run.selection.has_jac = given
+
+    def distrust_gradients(self, coordinate: int | None) -> None:
+        """Take note if a stage has found the gradient wrong."""
+        self.run.selection.wrong_slope = coordinate
+
     def keep_to_maxiter(self) -> None:
         """Let no repeats take the search beyond one point for each member and iteration."""
         terms = self.run.terms
@@ -329,7 +336,7 @@ class Search:
 
     def _finish(self) -> OpenBatch | None:
         run, stage = self.run, self.stage
-        batch = stage and stage.propose(run, self.end_of(stage) - run.npoints)
+        batch = None if stage is None else stage.propose(run, self.end_of(stage) - run.npoints)
         if stage is None or batch is None:
             return None
         batch.tag = stage.name

@@ -65,10 +65,9 @@ def profile_intervals(
     Returns
     -------
     ndarray of shape (N, 2)
-        The lower and the upper end for each parameter or element of an array.
-        An end is -inf or inf if the interval
-        reaches the bound on that side, or if only another parameter's bound ends it.
-        Rows that were not asked for are NaN.
+        The lower and the upper end for each parameter or element of an array. An end is -inf or
+        inf if the interval reaches the bound on that side, or if only another parameter's bound
+        ends it. Rows that were not asked for are NaN.
 
     Raises
     ------
@@ -95,11 +94,8 @@ def profile_intervals(
         raise ValueError("result.x is an order, which has no intervals")
     fit, args, bounds = result.fit, read_args(args), result.fit["bounds"].copy()
     free, (low, high) = bounds[:, 0] < bounds[:, 1], fit["bounds"].T
-    named, shapes, periodic = (
-        isinstance(result.x, dict),
-        fit.get("shapes", {}),
-        fit["periodic"] & free,
-    )
+    named, shapes = isinstance(result.x, dict), fit.get("shapes", {})
+    periodic = fit["periodic"] & free
     columns = _columns(result.x, shapes) if named else {}
     moving = {name: places for name, places in columns.items() if free[places[0]]}
     x = np.where(free, math.nan if named else result.x, low)

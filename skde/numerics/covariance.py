@@ -361,7 +361,7 @@ def _triangle(slopes: Floats) -> Floats:
     triangle = np.zeros((*slopes.shape[:-1], slopes.shape[-2]))
     for first in range(0, slopes.shape[-1], _BLOCK):
         rows = np.concatenate([triangle.swapaxes(-2, -1), slopes[..., first : first + _BLOCK]], -1)
-        triangle = np.linalg.qr(rows.swapaxes(-2, -1), mode="r")
+        triangle = np.asarray(np.linalg.qr(rows.swapaxes(-2, -1), mode="r"))
     return triangle
 
 

@@ -7,9 +7,11 @@ from __future__ import annotations
 
 import copy
 import math
+import re
 import reprlib
 import traceback
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +24,7 @@ _FAILED = np.empty(0)
 # negative if masked terms were left out.
 HEAD = 3
 _ROUNDING = 1e-8  # an imaginary part below this, relative to the real part or to 1, is dropped
+_DOMAIN_ERROR = re.compile(r"math domain error|expected a .*(input|range)")  # as `math` words it
 _KINDS = (
     "For residuals pass residuals=True, for a value and its constraints pass "
     'constraints="returned", and for several objectives call skde.pareto_front.'
@@ -40,6 +43,11 @@ class Task:
         What `func` returns in place of a number.
     returned : bool
         `func` returns a pair, whose second part is constraint values.
+    guess : ndarray or None
+        The caller's ``x0`` in the variables that lack a bound, and NaN in the others. The caller
+        has not vouched for any other value of those, so arithmetic that fails there is forgiven.
+    gradients : Gradients or None
+        Reads gradients, if the caller has them. They come from `jac`, or else from `func`.
     """
 
     def __init__(
@@ -50,41 +58,47 @@ class Task:
         forgiving: bool,
         vector: str | None = None,
         returned: bool = False,
+        guess: Floats | None = None,
+        gradients: Any = None,
     ) -> None:
         self.func, self.args, self.functions, self.forgiving = func, args, functions, forgiving
-        self.vector, self.returned = vector, returned
+        self.vector, self.returned, self.guess = vector, returned, guess
+        self.gradients, self.jac = gradients, None if gradients is None else gradients.jac
         self.first_error: str | None = None
 
     def adapted(self, adapt: Callable[[Callable[..., Any]], Callable[..., Any]]) -> Task:
         """Return a copy that calls ``adapt(function)`` in place of each of the user's functions."""
         task = copy.copy(self)
-        task.func = adapt(self.func)
+        task.func, task.jac = adapt(self.func), None if self.jac is None else adapt(self.jac)
         task.functions = [(adapt(function), args) for function, args in self.functions]
         return task
 
-    def method(self, probe: bool) -> str:
+    def method(self, probe: bool, gradient: bool = False) -> str:
         """Name the method that evaluates `func`. Residuals travel only when a probe needs them."""
+        if gradient and self.gradients is not None:
+            return "slopes"
         if self.vector == "objectives" or (probe and self.vector):
             return "outputs"
         return "summary" if self.vector or self.returned else "objective"
 
     def outputs(self, x: Floats, terms: bool = True) -> Floats:
         """Return the `HEAD`, the constraint values and the `terms`; nothing on failure."""
-        returned = self._call(self.func, x, *self.args)
+        returned = self._call(x, self.func, x, *self.args)
         return _FAILED if returned is _FAILED else self._pack(returned, None, terms)[0]
 
     def summary(self, x: Floats) -> Floats:
         return self.outputs(x, terms=False)
 
     def objective(self, x: Floats) -> float:
-        value = self._call(self.func, x, *self.args)
+        value = self._evaluate(x)[0]
         if value is _FAILED:
             return math.nan
         return value if isinstance(value, float) else scalar(value)
 
     def objective_rows(self, rows: Floats, values: list[float], stop_below: float) -> None:
         """Append to `values`, up to the first that is below `stop_below`. This loop is hot."""
-        func, args = (self.objective, ()) if self.forgiving else (self.func, self.args)
+        direct = not self.forgiving and self.guess is None and self.gradients is None
+        func, args = (self.func, self.args) if direct else (self.objective, ())
         stops = stop_below > -math.inf
         for x in rows:
             value = func(x, *args) if args else func(x)
@@ -94,9 +108,13 @@ class Task:
             if stops and value < stop_below:
                 break
 
+    def slopes(self, x: Floats) -> Floats:
+        """Return the value, its gradient, and those of the constraint functions; or nothing."""
+        return self._slopes(x[None], None)[0]
+
     def constraints(self, x: Floats) -> Floats:
         """Return the number of values of each function, then all values; nothing on failure."""
-        returned = self._call(lambda: [f(x.copy(), *args) for f, args in self.functions])
+        returned = self._call(x, lambda: [f(x.copy(), *args) for f, args in self.functions])
         if returned is _FAILED:
             return _FAILED
         parts = [_constraint_values(values).ravel() for values in returned]
@@ -107,12 +125,14 @@ class Task:
 
         If they raise and that is forgiven, return None: it is not known which row is to blame.
         """
+        if method == "slopes":
+            results = self._slopes(rows, len(rows))
+            return results if any(map(len, results)) else None
+        x = (rows.copy() if self.forgiving or self.guess is not None else rows).T
         if method == "constraints":
-            returned = self._call(lambda: [f(rows.copy().T, *args) for f, args in self.functions])
+            returned = self._call(x, lambda: [f(rows.copy().T, *a) for f, a in self.functions])
         else:
-            returned = self._call(
-                self.func, (rows.copy() if self.forgiving else rows).T, *self.args
-            )
+            returned = self._evaluate(x)[0]
         if returned is _FAILED:
             return None
         if method == "objective":
@@ -158,12 +178,59 @@ class Task:
         sizes = np.repeat([[len(limits)], [sign * len(table)]], size, axis=1)
         return np.concatenate([[values], sizes, limits, table if terms else table[:0]]).T
 
-    def _call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Return the function's result, or `_FAILED` if it raises and errors are forgiven."""
+    def _evaluate(self, x: Floats) -> tuple[Any, Any]:
+        """Return what `func` gives, apart from its gradient; and that, if it gives one."""
+        returned = self._call(x, self.func, x, *self.args)
+        if self.gradients is None or self.jac is not None or returned is _FAILED:
+            return returned, None
+        if isinstance(returned, tuple | list) and len(returned) == 2:
+            return returned[0], returned[1]
+        if _is_failure(returned):
+            return returned, None
+        raise RuntimeError(
+            f"with jac=True, func must return (value, gradient), got {reprlib.repr(returned)}"
+        )
+
+    def _slopes(self, rows: Floats, count: int | None) -> list[Floats]:
+        """Return the result of `slopes` for each of `count` points, or for one if it is None."""
+        x = rows[0] if count is None else rows.T
+        returned, gradient = self._evaluate(x.copy())
+        if returned is _FAILED:
+            return [_FAILED] * len(rows)
+        values = np.ravel(scalar(returned) if count is None else _value_columns(returned, count))
+        if not np.isfinite(values).any():
+            return [np.array([value]) for value in values]
+        if self.jac is not None:
+            gradient = self._call(x, self.jac, x.copy(), *self.args)
+        table = rows * math.nan if gradient is _FAILED else self.gradients.read(gradient, count)
+        results = [np.append(value, row) for value, row in zip(values, table)]
+        for row, point in enumerate(rows if self.functions else ()):
+            slopes = self.gradients.of_constraints(point, partial(self._constraint_rows, count))
+            results[row] = np.append(results[row], slopes)
+        return results
+
+    def _constraint_rows(self, count: int | None, rows: Floats) -> Floats:
+        """Return the values of the constraint functions, or no columns if any call failed."""
+        found = (
+            [*map(self.constraints, rows)] if count is None else self.columns("constraints", rows)
+        )
+        if found is None or not all(map(len, found)):
+            return rows[:, :0]
+        return np.array(found)[:, len(self.functions) :]
+
+    def _forgives(self, error: Exception, x: Floats) -> bool:
+        if self.forgiving or self.guess is None:
+            return self.forgiving
+        domain = type(error) is ValueError and _DOMAIN_ERROR.match(str(error))
+        arithmetic = domain or isinstance(error, ArithmeticError | np.linalg.LinAlgError)
+        return bool(arithmetic and (np.abs(x.T - self.guess) > 0).any())
+
+    def _call(self, x: Floats, function: Callable[..., Any], *args: Any) -> Any:
+        """Return the function's result, or `_FAILED` if it raises at `x` and that is forgiven."""
         try:
             return function(*args)
         except Exception as error:
-            if not self.forgiving:
+            if not self._forgives(error, x):
                 raise
             if self.first_error is None:
                 place = traceback.extract_tb(error.__traceback__)[-1]

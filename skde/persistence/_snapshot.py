@@ -30,7 +30,7 @@ from ._format import Content
 _MONITOR_VERSION, _SELECTION_VERSION = 1, 1
 _COUNTS = ("nit", "generation", "npoints", "nrepeats", "nfailed", "width", "room", "gained_at")
 _POSITION = ("phase", "verdict", "idle", "F", "CR")
-_BATCH = ("points", "F", "CR", "sequential", "probe", "tag", "phase")
+_BATCH = ("points", "F", "CR", "sequential", "probe", "gradient", "tag", "phase")
 _HANDING_OUT = ("first_ticket", "rows", "told", "handed")
 _RECEIVERS = {REPEAT: "repeat", LATE: "late", STRAY: "stray"}  # any other is a strategy's phase
 

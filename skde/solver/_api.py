@@ -82,6 +82,7 @@ def differential_evolution(
     record: bool = False,
     absolute_sigma: bool = False,
     likelihood: bool = False,
+    jac: Callable[..., Any] | bool | None = None,
 ) -> OptimizeResult:
     """Find the global minimum of a function.
 
@@ -207,6 +208,11 @@ def differential_evolution(
         not scaled to match their scatter.
     likelihood : bool, default False
         `func` is minus a log-likelihood, and the result gets the ``covariance`` of its maximum.
+    jac : callable or bool, optional
+        ``jac(x, *args)`` returns the gradient, in the form of `x`. With True, `func` returns a
+        pair: its value and its gradient. Descents then take no finite differences of `func`,
+        unless the gradient proves wrong, which draws a warning. ``njev`` counts the gradients. It
+        goes with neither `residuals` nor ``constraints="returned"``.
 
     Returns
     -------
@@ -279,5 +285,6 @@ def differential_evolution(
         record=record,
         absolute_sigma=absolute_sigma,
         likelihood=likelihood,
+        jac=jac,
     )
     return solve(call)

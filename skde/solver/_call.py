@@ -28,6 +28,7 @@ class Call(Arguments):
     func: Callable[..., Any]
     bounds: Any
     args: Any = ()
+    jac: Any = None
     integrality: ArrayLike | None = None
     log_scale: ArrayLike | None = None
     constraints: Any = ()

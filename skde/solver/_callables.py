@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from skde.engine._checks import float_array
+from skde.engine.space import Permutation, Range
 from skde.engine.space._declared import Declared
 from skde.strategies._registry import resolve
 
@@ -82,7 +83,9 @@ def minimize_method(
     callback : callable, optional
         In one of ``minimize``'s forms, ``callback(intermediate_result)`` or ``callback(xk)``. It
         stops the run by raising StopIteration; what it returns is ignored.
-    jac, hess, hessp
+    jac : callable or bool, optional
+        The gradient, as in `differential_evolution`.
+    hess, hessp
         Ignored.
     **options
         ``constraints``, ``tol`` and the entries of ``options``: any arguments of
@@ -95,7 +98,7 @@ def minimize_method(
     """
     if getattr(x0, "dtype", None) == np.dtype("O") and x0.size == 1:
         x0 = x0.item()  # minimize wraps a dict in an array
-    if not isinstance(x0, Mapping):
+    if not (isinstance(x0, Mapping) or isinstance(bounds, Permutation | Range)):
         x0 = np.atleast_1d(float_array("x0", x0))
         if bounds is not None and not isinstance(bounds, Bounds | Mapping):
             bounds = list(bounds)
@@ -109,7 +112,9 @@ def minimize_method(
         warnings.warn(message, OptimizeWarning, stacklevel=3)
     options = {name: value for name, value in options.items() if name in known}
     callback = _as_in_minimize(callback) if callable(callback) else callback
-    return differential_evolution(fun, bounds, args, x0=x0, callback=callback, **options)
+    if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
+        fun, jac = fun.fun, True  # its cache is not safe in threads
+    return differential_evolution(fun, bounds, args, x0=x0, callback=callback, jac=jac, **options)
 
 
 def _as_in_minimize(callback: Callable[..., Any]) -> Callable[..., None]:

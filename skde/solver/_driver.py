@@ -50,12 +50,14 @@ class Driver:
             search.keep_to_maxiter()
         self._ledger = checkpoint.resume(search, evaluator) if checkpoint else Ledger()
         self._steps = Steps(search, evaluator, self._ledger, options, self._deadline)
-        self._npoints_at_start = self._run.npoints
+        self._marks = [
+            (self._began, self._run.npoints)
+        ]  # the start, and the workers' first results
         self._progress: Progress | None = None
         self._halted: Stop | None = None
         self._stage: Stage | None = None  # the one that the step under way belongs to, if timed
         self._step_deadline = self._deadline
-        self._warned_of_failures = False
+        self._warned_of_failures = self._warned_of_jac = False
         if checkpoint is not None or options.max_time < math.inf or options.progress:
             evaluator.tick = self._tick
 
@@ -98,8 +100,7 @@ class Driver:
                 if time.monotonic() >= self._deadline:
                     return
             first = False
-            if self._evaluator.task.forgiving:
-                self._warn_if_all_fail()
+            self._warn_of_faults()
             if idleness is not None:
                 idleness.look()
         self._save(last=True)
@@ -115,7 +116,7 @@ class Driver:
         if self._deadline < math.inf:
             self._share_time()
         if self._evaluator.tick is not None and not first:
-            self._tick(True)
+            self._tick(True, idle=True)
         step()
         return True
 
@@ -137,9 +138,16 @@ class Driver:
         """End the next step early enough to leave the later stages the time for their reserves."""
         run, search, now = self._run, self._search, time.monotonic()
         self._stage = search.polish if self._ledger.polishing else search.stage
-        if not (done := run.npoints - self._npoints_at_start) or now == self._began:
+        workers, self._steps.ration = self._evaluator.workers, math.inf
+        width = workers.size() if isinstance(workers, Dispatcher) else 1
+        since, npoints = self._marks[-1]
+        if run.npoints < npoints + width or now == since:
             return
-        each = (now - self._began) / done
+        each = (now - since) / (run.npoints - npoints)
+        if len(self._marks) == 1 and workers is not None:
+            self._marks.append((now, run.npoints))  # their start says nothing of the pace
+            if run.npoints < npoints + 2 * width:
+                return
         affordable = max(self._deadline - now, 0.0) / each
         search.afford(affordable / _SLOWER)
         stages = search.stages_after(self._stage)
@@ -148,12 +156,13 @@ class Driver:
         budget = min(run.npoints + affordable, run.terms.maxfev)
         seconds = 0.0
         if points := sum(stage.reserve(run, budget) for stage in stages):
-            workers = self._evaluator.workers
-            # The points under way end first, and the last batch leaves workers idle.
-            points += 2 * (workers.size() if isinstance(workers, Dispatcher) else 1)
+            points += 2 * width  # those under way end first, and a last batch leaves workers idle
             least = min(_LEAST_SECONDS, _LEAST_SHARE * self._options.max_time)
             seconds = max(_SLOWER * points * each, least)
         self._step_deadline = self._deadline - seconds
+        if seconds and workers is not None:
+            rounds = max(self._step_deadline - now, 0.0) / (each * width)
+            self._steps.ration = math.ceil(rounds) * width
 
     def _pause(self, reason: Stop, stage: Stage | None, nit: int | None = None) -> None:
         """End the search, or a `stage`, in a way that a later call can undo.
@@ -171,18 +180,31 @@ class Driver:
         if search.stop is None:  # what follows must keep within maxfev
             search.credit(self._run.best[:0], given_up, 0)
 
-    def _warn_if_all_fail(self) -> None:
+    def _warn_of_faults(self) -> None:
         run, error = self._run, self._ledger.first_error
         if error and run.nfailed == run.npoints >= run.size and not self._warned_of_failures:
             self._warned_of_failures = True
             warn(f"all {run.npoints} points so far have failed; the first error was {error}")
+        if not self._warned_of_jac and (fault := self._fault_of_jac()):
+            self._warned_of_jac = True
+            warn(fault)
 
-    def _tick(self, within_batch: bool) -> None:
+    def _fault_of_jac(self) -> str | None:
+        run = self._run
+        if run.selection.wrong_slope is None or not run.selection.has_jac:
+            return None
+        name = run.box.labels[run.selection.wrong_slope]
+        return f"jac disagrees with func in {name}, so finite differences have taken its place"
+
+    def _tick(self, within_batch: bool, idle: bool = False) -> None:
         if self._checkpoint is not None and self._checkpoint.is_due(within_batch):
             self._save(last=False)
         if self._progress is not None:
             self._progress.update()
-        if time.monotonic() >= self._step_deadline and self._can_stop():
+        # Workers that are given up may have to start again, so a stage would rather wait for them.
+        idle = idle or not within_batch or self._evaluator.workers is None
+        deadline = self._step_deadline if idle and not self._steps.streaming else self._deadline
+        if time.monotonic() >= deadline and self._can_stop():
             raise _OutOfTime
 
     def _can_stop(self) -> bool:
@@ -224,6 +246,10 @@ class Driver:
         run, ledger = self._run, self._ledger
         result = make_result(self._search, stop, table)
         result.nfev = ledger.nfev
+        if run.selection.has_jac:
+            result.njev = ledger.njev
+        if stop is not None and (fault := self._fault_of_jac()):
+            result.message = f"{result.message.rstrip('.')}. {fault}."
         if ledger.jac is not None and ledger.has_polished(run.best.points):
             result.jac = ledger.jac
         limits, known = run.limits, run.best.outputs.get("constraints")

@@ -16,6 +16,7 @@ class Ledger:
     """The solver's counts and state, saved beside the search."""
 
     nfev: int = 0  # calls of the objective
+    njev: int = 0  # gradients from ``jac``
     reported: int = 0  # iterations that the callback and ``disp`` have seen
     polishing: bool = False  # a polish is under way, and its results are in the journal
     polished_at: int = 0  # the count of points when the last polish ended

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,12 +83,15 @@ class Polishing:
         The best of its points so far, if any.
     jac : ndarray or None
         The gradient at the end of the best descent, by the user's variables.
+    wrong_slope : int or None
+        As in `Selection`.
     """
 
     def __init__(self, run: Run, evaluator: Evaluator, repair: Repair, budget: float) -> None:
         self._run, self._evaluator, self._repair, self._budget = run, evaluator, repair, budget
         self.best, self.npoints, self.nfailed = run.best[:0], 0, 0
         self.jac: Floats | None = None
+        self.wrong_slope = run.selection.wrong_slope
 
     def run(self, method: Any) -> None:
         run = self._run
@@ -101,13 +105,13 @@ class Polishing:
             if run.limits is not None:
                 self._try_neighbours(end, run.npoints)  # at most doubles the run's cost
 
-    def _evaluate(self, points: Floats, probe: bool = False) -> Population:
+    def _evaluate(self, points: Floats, probe: bool = False, gradient: bool = False) -> Population:
         evaluator, components = self._evaluator, None
         if self.npoints + len(points) > self._budget:
             raise Finished
         if self._repair.is_needed:
             points, components = evaluator.follow(self._repair.apply(points, probe))
-        evaluated, failed = evaluator.evaluate(points, probe, components)
+        evaluated, failed = evaluator.evaluate(points, probe, components, gradient=gradient)
         self.npoints, self.nfailed = self.npoints + len(points), self.nfailed + failed
         self._keep(evaluated[evaluated.best_row()])
         if self.best.scores[0] <= complex(0, self._run.terms.target):
@@ -116,7 +120,9 @@ class Polishing:
 
     def _descend(self, start: Population, until_feasible: bool = False) -> Population:
         """Return the end of a descent."""
-        run, box = self._run, self._run.box
+        # A descent tells the selection of a wrong gradient, but the search must not change yet.
+        selection = replace(self._run.selection, wrong_slope=self.wrong_slope)
+        run, box = replace(self._run, selection=selection), self._run.box
         if run.limits is not None and "constraints" not in start.outputs:
             start = self._evaluate(start.points)
         with np.errstate(all="ignore"):
@@ -128,10 +134,11 @@ class Polishing:
             while not (descent.state.done or (until_feasible and descent.best.violations[0] == 0)):
                 with np.errstate(all="ignore"):
                     batch = descent.propose(run)
-                evaluated = self._evaluate(batch.points, batch.probe)
+                evaluated = self._evaluate(batch.points, batch.probe, batch.gradient)
                 with np.errstate(all="ignore"):
                     descent.update(run, evaluated)
         finally:
+            self.wrong_slope = run.selection.wrong_slope
             if self.jac is None or (descent.best.scores < leader).all():
                 self.jac = descent.gradient(box)
         return descent.best

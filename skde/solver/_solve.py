@@ -35,6 +35,7 @@ from .checkpoint._identity import Identity
 from .checkpoint._journal import Journal
 from .constraints._constraints import Constraints
 from .evaluation._evaluator import Evaluator
+from .evaluation._gradients import read_jac
 
 
 def solve(call: Call, several: bool = False, plain: bool = False) -> OptimizeResult:
@@ -51,7 +52,7 @@ def solve(call: Call, several: bool = False, plain: bool = False) -> OptimizeRes
     settings, vectorized = _make_strategy(call, workers, legacy_rng)
     selection = Selection() if plain else read_selection(call, box, settings, several)
     _check_kinds(box, rules, call.polish)
-    given, timeout = _make_task(call, rules, selection), _read_timeout(call.timeout)
+    given, timeout = _make_task(call, box, rules, selection), _read_timeout(call.timeout)
     task = given.adapted(box.form.on_arrays)
     with ExitStack() as stack:
         pool = stack.enter_context(open_workers(workers, task, timeout))
@@ -89,11 +90,16 @@ def _check_kinds(box: Box, rules: Constraints, polish: Any) -> None:
                     )
 
 
-def _make_task(call: Call, rules: Constraints, selection: Selection) -> Task:
+def _make_task(call: Call, box: Box, rules: Constraints, selection: Selection) -> Task:
     forgiving = one_of("on_error", call.on_error, ("raise", "worst")) == "worst"
     vector = "residuals" if flag_or_none("residuals", call.residuals) else None
     vector = "objectives" if selection.several else vector
-    return Task(call.func, read_args(call.args), rules.functions, forgiving, vector, rules.returned)
+    guess, unbounded = None, np.isinf(box.bounds).any(axis=1)
+    if unbounded.any():
+        guess = np.where(unbounded, box.decode(box.read_start(call.x0)[None])[0], np.nan)
+    gradients = read_jac(call.jac, box, vector is not None, rules.returned)
+    args, functions = read_args(call.args), rules.functions
+    return Task(call.func, args, functions, forgiving, vector, rules.returned, guess, gradients)
 
 
 def _make_strategy(call: Call, workers: Any, legacy_rng: bool) -> tuple[Strategy, bool]:

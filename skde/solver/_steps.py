@@ -71,6 +71,11 @@ class Steps:
     """Chooses and takes steps. Each changes the search and the ledger only as it ends.
 
     With ``updating="async"``, points go out and come back singly, and only the stages wait.
+
+    Attributes
+    ----------
+    ration : float
+        The most points that the next step should begin, if time is short.
     """
 
     def __init__(
@@ -81,11 +86,12 @@ class Steps:
         options: Options,
         deadline: float,
     ) -> None:
-        self.shield = Shield()
+        self.shield, self.ration = Shield(), math.inf
         self._search, self._run, self._evaluator = search, search.run, evaluator
         self._ledger, self._constraints = ledger, evaluator.constraints
         evaluator.task.first_error, evaluator.record = ledger.first_error, search.record
         self._share_limits()
+        search.expect_gradients(evaluator.task.gradients is not None)
         self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair), deadline)
         self._disp, self._polishing = options.disp, self._begin_polishing(0)
         self._polish = Polish(options.polish, ledger, search.strategy.descends)
@@ -95,6 +101,11 @@ class Steps:
         if options.streamed is not None:
             self._stream = Stream(self._run, evaluator, options.streamed, self._repair)
         self._uncounted: list[Evaluation] = []
+
+    @property
+    def streaming(self) -> bool:
+        """Whether single points are out."""
+        return bool(self._stream)
 
     def is_prepared(self, earlier: EarlierResults | None) -> bool:
         offered = earlier is None or earlier.digest == self._ledger.offered
@@ -134,6 +145,7 @@ class Steps:
             return None
         # A batch that an earlier call began is finished as one, since its results are on record.
         in_step = self._stream is None or self._evaluator.journal.count_results()
+        in_step = in_step or self._checks_jac()
         return self._evolve if in_step else self._feed_workers
 
     def under_way(self) -> tuple[Population, int]:
@@ -171,10 +183,17 @@ class Steps:
         self._end_step()
         self._count_remaining()
 
+    def _checks_jac(self) -> bool:
+        """The first call also asks for a gradient, so that a fault in its form shows at once."""
+        run = self._run
+        return run.selection.has_jac and not self._ledger.nfev and run.npoints < run.size
+
     def _evolve(self) -> None:
         search, evaluator = self._search, self._evaluator
         self.shield.up = True
-        request = search.ask(sequences=evaluator.serial)
+        request = search.ask(1 if self._checks_jac() else max(self.ration, 1), evaluator.serial)
+        if self._checks_jac():
+            request = request._replace(gradient=True)
         self.shield.lower()
         if not len(request.tickets):
             return
@@ -183,7 +202,9 @@ class Steps:
         else:
             cut_short = request.sequential and evaluator.serial
             stop_below = float(self._run.best.scores[0].imag) if cut_short else -math.inf
-            evaluation = evaluator.evaluate(request.points, request.probe, None, stop_below)
+            evaluation = evaluator.evaluate(
+                request.points, request.probe, None, stop_below, request.gradient
+            )
             self._tell(request.tickets[: len(evaluation.evaluated.scores)], evaluation)
         self.shield.lower()
 
@@ -193,7 +214,9 @@ class Steps:
         known = known_rows(self._run, request.points, points)
         if not known.all():
             probe = np.broadcast_to(request.probe, len(known))[~known]
-            evaluation = evaluator.evaluate(points[~known], probe, components[~known])
+            evaluation = evaluator.evaluate(
+                points[~known], probe, components[~known], gradient=request.gradient
+            )
             self._tell(tickets[~known].tolist(), evaluation)
         if known.any():
             self._tell_known(tickets[known].tolist(), request.points[known], points[known])
@@ -202,7 +225,7 @@ class Steps:
         """Give each free worker a point, and take in the results that have come."""
         search, stream, out = self._search, self._stream, self._run.tickets.out
         assert stream is not None
-        if (count := stream.free_slots()) > 0:
+        if (count := int(min(stream.free_slots(), self.ration))) > 0:
             self.shield.up = True
             # Points that are out but not in the stream were lost with an earlier call.
             request = search.ask() if out and not stream else search.ask_more(count)
@@ -245,6 +268,7 @@ class Steps:
         self._search.credit(tally.best, tally.npoints, tally.nfailed, extra=True)
         ledger.polished_at, ledger.polished = run.npoints, run.best.points.copy()
         ledger.jac = tally.jac
+        self._search.distrust_gradients(tally.wrong_slope)
         self.shield.lower()
 
     def _tell(self, tickets: Sequence[int], evaluation: Evaluation) -> None:
@@ -296,6 +320,7 @@ class Steps:
         self._end_step()
 
     def _end_step(self) -> None:
+        self._ledger.njev += self._evaluator.gradients
         self._ledger.nfev += self._evaluator.end_step()
         self._ledger.first_error = self._evaluator.task.first_error
         if self._repair.is_needed:

@@ -39,12 +39,14 @@ class BoxDescent:
     ) -> BoxDescent | None:
         """Return a descent, if one can start there. See `Descent.begin`."""
         problem, point = _problem(run), start.points[0, ~run.box.integer]
-        state = Descent.begin(problem, point, _outputs(problem, start, 0)[0], noisy, earlier)
+        outputs, exact = _outputs(problem, start, 0)[0], run.selection.has_gradient
+        state = Descent.begin(problem, point, outputs, noisy, earlier, exact)
         best = Population(start.points.copy(), start.scores.copy())
         return None if state is None else cls(state, best, run.limits is not None)
 
     def propose(self, run: Run) -> Batch:
-        return Batch(self._in_box(run.box, self.state.propose()), phase="descend", probe=True)
+        points, gradient = self._in_box(run.box, self.state.propose()), self.state.wants_gradients
+        return Batch(points, phase="descend", probe=True, gradient=gradient)
 
     def update(self, run: Run, evaluated: Population) -> None:
         """Take the results of `propose`."""
@@ -58,7 +60,10 @@ class BoxDescent:
             here[:, ~box.integer] = state.here.point
             points = np.where(box.periodic, here + box.difference(points, here), points)
         points = points[:, ~box.integer] if box.integer.any() else points
-        state.update(problem, points, _outputs(problem, evaluated, len(state.here.outputs)))
+        outputs = _outputs(problem, evaluated, len(state.here.outputs))
+        state.update(problem, points, outputs, _gradients(box, evaluated))
+        if state.wrong_slope is not None:
+            run.selection.wrong_slope = int(np.flatnonzero(~box.integer)[state.wrong_slope])
         if state.steps > steps:
             score = complex(problem.excess(state.here.outputs).sum(), state.here.value)
             self.best = Population(self._in_box(box, state.here.point[None]), np.array([score]))
@@ -119,3 +124,12 @@ def _outputs(problem: LocalProblem, evaluated: Population, width: int) -> Floats
     table[:, problem.constraints] = evaluated.outputs.get("constraints", np.nan)
     table[:, start : start + terms.shape[1]] = terms
     return table
+
+
+def _gradients(box: Box, evaluated: Population) -> Floats | None:
+    """Return each point's (n, m) slopes by the continuous search coordinates, if they are known."""
+    if (table := evaluated.outputs.get("gradient")) is None:
+        return None
+    chain = np.where(box.log_scale, box.decode(evaluated.points), 1.0)
+    slopes = table.reshape(len(table), -1, len(box.bounds)) * chain[:, None]
+    return slopes[:, :, np.flatnonzero(box.free)[~box.integer]].swapaxes(1, 2)

@@ -1,5 +1,7 @@
 """The errors of a least-squares fit are right, or else they are not given."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -227,6 +229,22 @@ def test_a_time_limit_leaves_time_for_the_errors(seconds_each, options, monkeypa
     result = differential_evolution(timed, bounds, residuals=True, max_time=limit, rng=0, **options)
     assert 300 < len(calls) == result.npoints <= 600
     assert errors(result) == pytest.approx(errors(fit_from(TRUTH, misfit, WIDE)), rel=1e-2)
+
+
+@pytest.mark.parametrize("updating", ["async", "deferred"])
+def test_a_time_limit_gives_up_no_worker_before_the_errors(updating, monkeypatch):
+    calls = []
+    monkeypatch.setattr("time.monotonic", lambda: len(calls))
+    options = {"residuals": True, "max_time": 400, "updating": updating, "rng": 0}
+    with ThreadPoolExecutor(3) as threads:
+        result = differential_evolution(
+            lambda p: calls.append(p) or misfit(p),
+            [(1, 5), (0, 0.1), (0, 1)],
+            workers=threads,
+            **options,
+        )
+    assert len(calls) == result.nfev <= 400 and result.residuals is not None
+    assert not np.isnan(result.covariance).any()
 
 
 @pytest.mark.parametrize("options", [{}, {"strategy": "jade"}], ids=str)

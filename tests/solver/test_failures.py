@@ -1,6 +1,7 @@
 """Exceptions and Ctrl-C lose nothing, and ``on_error="worst"`` goes on."""
 
 import dataclasses
+import math
 import signal
 
 import numpy as np
@@ -17,6 +18,7 @@ from support.longruns import (
 )
 from support.solver import bowl
 
+import skde
 from skde.strategies import JDE
 
 
@@ -172,3 +174,29 @@ def test_on_error_worst_hides_neither_ctrl_c_nor_a_malformed_value():
         solve(Recorder(fail_at=20), on_error="worst")
     with pytest.raises(RuntimeError, match="must return a scalar value"):
         solve(lambda x: None, on_error="worst")
+
+
+@pytest.mark.parametrize(
+    ("func", "guess", "best"),
+    [
+        (lambda x: math.exp(x[0]) - 2 * x[0], 0, math.log(2)),
+        (lambda x: x[0] - 2 * math.log(x[0]), 1, 2),
+    ],
+)
+def test_arithmetic_that_fails_where_no_bound_vouched_for_it_is_a_failed_point(func, guess, best):
+    result = minimize(func, [guess], method=skde.minimize_method, options={"rng": 0})
+    assert result.success and result.x == pytest.approx([best], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("func", "options", "error"),
+    [
+        (lambda x: math.exp(x[0]), {"bounds": [(0, 1e9)]}, OverflowError),
+        (lambda x: math.log(x[0]), {"bounds": None, "x0": [0]}, ValueError),
+        (lambda x: int("one" if x[0] else 1), {"bounds": None, "x0": [0]}, ValueError),
+    ],
+    ids=["within bounds", "at the guess", "no arithmetic"],
+)
+def test_other_errors_still_propagate(func, options, error):
+    with pytest.raises(error):
+        skde.differential_evolution(func, rng=0, **options)

@@ -6,7 +6,6 @@ import moocore
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from support.longruns import is_rechecking
 
 import skde
 from skde import pareto_front
@@ -33,8 +32,6 @@ class Recorded:
         self.func, self.until, self.points = func, until, []
 
     def __call__(self, x):
-        if is_rechecking():
-            return self.func(x)
         if len(self.points) >= self.until:
             raise KeyboardInterrupt
         self.points.append(x.copy())

@@ -103,7 +103,6 @@ class Covariance(Stage):
         result.fit = {
             "kind": self.kind,
             "bounds": bounds,
-            "log_scale": box.log_scale.copy(),
             "periodic": box.declared.periodic.copy(),
         }
         if shapes := {entry.key: entry.shape for entry in box.declared.entries if entry.shape}:

@@ -1,4 +1,4 @@
-"""A local descent on finite differences, as a sequence of batches.
+"""A local descent, as a sequence of batches.
 
 It alternates between differences, for the outputs' slopes, and the trials of a step. The steps
 come from BFGS within bounds, from SQP under constraints, and from Levenberg-Marquardt in a fit.
@@ -7,6 +7,10 @@ The outputs may be rounded or noisy. So the descent estimates their errors from 
 short line, and sizes its differences and its tolerances from those (Moré and Wild, Estimating
 Computational Noise, 2011). When a step fails it tries these remedies in turn: a new estimate of
 the noise, two-sided differences, and a fresh Hessian. After that it is done.
+
+If the caller has gradients, they come with the trials, and there are no differences. The same short
+line then checks them, at the start and at the end. Where they are missing or disagree with the
+values, the descent goes on with differences.
 """
 
 from __future__ import annotations
@@ -29,6 +33,7 @@ _AGREEMENT_RATE = 0.12
 _NO_EFFECT = 1e-6  # a variable's effect, as a share of the value
 # A descent ends when its latest steps gain less than this share of the value.
 _LEAST_GAIN, _LEAST_GAIN_IN_FITS, _LEAST_GAIN_IF_LONG = 1e-12, 1e-6, 1e-4
+_LEAST_SHARE_OF_DECREASE = 1e-18  # with gradients, digits beyond this would double the cost
 
 
 @dataclass(eq=False)
@@ -50,6 +55,11 @@ class Descent:
     agreement: float = 1.0  # a running mean of how often the model's own step was about right
     done: bool = False
     exact: bool = False  # it ended at a smooth minimum, as precisely as the errors allow
+    has_gradients: bool = False  # the slopes come from the caller
+    offered: Floats | None = None  # the caller's slopes at the candidate
+    outcome: str = ""  # the name of the `Step` that gained nothing, while the gradient is checked
+    doubted: Floats | None = None  # a gradient that the next differences are to judge
+    wrong_slope: int | None = None  # a variable in which they have proved it wrong
 
     @classmethod
     def begin(
@@ -59,6 +69,7 @@ class Descent:
         outputs: Floats,
         noisy: bool,
         earlier: Descent | None,
+        has_gradients: bool = False,
     ) -> Descent | None:
         """Return a descent, if one can start there. It may take its Hessian from an `earlier` one.
 
@@ -67,15 +78,13 @@ class Descent:
         excess, count = problem.excess(outputs), len(point)
         if not count or not np.isfinite(excess).all() or not (outputs[0] < np.inf or excess.any()):
             return None
-        method: StepRule
-        if problem.fits or problem.limits is not None:
-            method = TrustRegion(GaussNewton() if problem.fits else Lagrangian())
-        else:
-            method = QuasiNewton(np.zeros(count), earlier.inverse_hessian if earlier else None)
+        method = _method(problem, count, earlier.inverse_hessian if earlier else None)
         slopes, noise = np.zeros((count, len(outputs))), np.zeros(len(outputs))
         descent = cls(Iterate(point, problem.scale_at(point), outputs, slopes, noise), method)
         descent.values.append(float(outputs[0]))
-        if noisy and not problem.fits:  # the start may have come without its residuals
+        if has_gradients:
+            descent.has_gradients, method.trials = True, point[None]
+        elif noisy and not problem.fits:  # the start may have come without its residuals
             descent._estimate_noise(problem)
         else:
             descent._probe(problem, method.needs_curvatures)
@@ -89,13 +98,17 @@ class Descent:
         trials = self.method.trials
         return trials if self.ahead is None else np.vstack([trials, self.ahead.points()])
 
-    def update(self, problem: LocalProblem, points: Floats, outputs: Floats) -> None:
-        """Take the results of `propose`, with a row of `outputs` for each of the `points`."""
+    def update(
+        self, problem: LocalProblem, points: Floats, outputs: Floats, slopes: Floats | None = None
+    ) -> None:
+        """Take the results of `propose`: a row of `outputs` for each point, and any `slopes`."""
         stage, here = self.stage, self.here
         here.widen(outputs.shape[1])
         with one_thread(len(here.point) * max(here.slopes.size, len(here.point) ** 2)):
-            if stage is None:
-                self._take_results(problem, points, outputs)
+            if self.wants_gradients and self.noise_step is None:  # the start was evaluated again
+                self._take_gradients(problem, None if slopes is None else slopes[0])
+            elif stage is None:
+                self._take_results(problem, points, outputs, slopes)
             elif isinstance(stage, NoiseLine):
                 if (noise := stage.add(here, outputs)) is not None:
                     self._take_noise(problem, noise)
@@ -103,6 +116,11 @@ class Descent:
                 stage.tables.append(outputs)
                 if stage.complete:
                     self._take_slopes(problem, stage)
+
+    @property
+    def wants_gradients(self) -> bool:
+        """Whether the points of `propose` should come with the caller's slopes."""
+        return self.has_gradients and self.stage is None
 
     @property
     def steps(self) -> int:
@@ -138,8 +156,15 @@ class Descent:
         """Whether it has taken more steps than any but a very narrow valley needs."""
         return self.steps > 100 + 10 * len(self.here.point)
 
+    @property
+    def _crawls(self) -> bool:
+        least = _LEAST_GAIN_IF_LONG * abs(self.values[-1])
+        return self._is_long and not self.gain(30 + 2 * len(self.here.point)) > least
+
     def _estimate_noise(self, problem: LocalProblem) -> None:
-        self.stage, self.noise_step = self.probing.noise_line(problem, self.here), self.steps
+        inside = self.has_gradients and problem.limits is not None
+        self.stage = self.probing.noise_line(problem, self.here, inside)
+        self.noise_step = self.steps
 
     def _probe(self, problem: LocalProblem, two_sided: bool) -> None:
         self.stage = self.probing.differences(problem, self.here, self.method, two_sided)
@@ -149,13 +174,43 @@ class Descent:
         here, judged = self.here, slice(problem.constraints.stop)
         before, here.noise = here.errors(judged), noise
         after = here.errors(judged)
-        if self.probing.sizes is None:
+        if self.has_gradients:
+            self._check_gradient(problem)
+        elif self.probing.sizes is None:
             self._probe(problem, self.method.needs_curvatures)
         elif (np.maximum(before, after) > _NEW_NOISE * np.minimum(before, after)).any():
             self.failures = min(self.failures, 1)
             self._probe(problem, True)
         else:
             self._recover(problem, Step.FAILED)
+
+    def _take_gradients(self, problem: LocalProblem, slopes: Floats | None) -> None:
+        if slopes is None or not np.isfinite(slopes).all():
+            self._do_without_gradients(problem)
+            return
+        self.method.learn(problem, self.here, slopes, None, None)
+        if self.noise_step is None:
+            self._estimate_noise(problem)
+        else:
+            self._begin_step(problem)
+
+    def _check_gradient(self, problem: LocalProblem) -> None:
+        """Go on, try a fresh Hessian or end, if the line has confirmed the gradient."""
+        line, outcome, self.outcome = self.stage, self.outcome, ""
+        assert isinstance(line, NoiseLine)
+        unseen = not outcome and not np.isfinite(line.table[:, 0]).all()  # the end is checked too
+        if not (unseen or line.confirms(self.here)):
+            self.doubted = self.here.slopes[:, 0].copy()
+            self._do_without_gradients(problem)
+        elif outcome == Step.STATIONARY.name or self.failures > 2:
+            self._finish(problem)
+        else:
+            self._begin_step(problem)
+
+    def _do_without_gradients(self, problem: LocalProblem) -> None:
+        self.has_gradients, self.failures, self.noise_step = False, 0, None
+        self.method = _method(problem, len(self.here.point), None)
+        self.stage = self.probing.judging(problem, self.here, self.method)
 
     def _take_slopes(self, problem: LocalProblem, probes: Differences) -> None:
         here, (slopes, curvatures, steps) = self.here, probes.derivatives()
@@ -166,6 +221,9 @@ class Descent:
         if problem.fits and np.isnan(here.outputs[problem.residuals]).any():
             there = probes.tables[0][0] + (here.point - probes.centre) @ np.nan_to_num(slopes)
             here.outputs[problem.residuals] = there[problem.residuals]
+        if self.doubted is not None and (probes.centre == here.point).all():
+            self.wrong_slope = probes.refute(here, self.doubted)
+        self.doubted = None
         self.method.learn(problem, here, slopes, curvatures, steps)
         self.stale, self.model_confirmed = False, probes.confirm_basis()
         self._begin_step(problem)
@@ -173,18 +231,21 @@ class Descent:
     def _begin_step(self, problem: LocalProblem) -> None:
         self.stage = self.candidate = None
         step = self.method.begin_step(problem, self.here, self.failures > 1)
-        has_slots = problem.batch_size >= len(self.here.point) + 3
+        has_slots = problem.batch_size >= len(self.here.point) + 3 and not self.has_gradients
         if step is not Step.TRYING:
             self._recover(problem, step)
         elif has_slots and isinstance(self.method, QuasiNewton):
             self.ahead = self.probing.ahead(problem, self.here, self.method)
 
-    def _take_results(self, problem: LocalProblem, points: Floats, outputs: Floats) -> None:
+    def _take_results(
+        self, problem: LocalProblem, points: Floats, outputs: Floats, slopes: Floats | None
+    ) -> None:
         method, ahead, count = self.method, self.ahead, len(self.method.trials)
         step = method.take_results(problem, self.here, points[:count], outputs[:count])
         self.ahead = None
         if method.chosen >= 0:
             self.candidate = points[method.chosen], outputs[method.chosen]
+            self.offered = None if slopes is None else slopes[method.chosen]
         if ahead is not None:
             ahead.tables = [outputs[:1], outputs[count:]]
         if step is Step.TAKEN and self.candidate is not None:
@@ -210,9 +271,13 @@ class Descent:
         # Noise that was not measured, or a weak model, can keep up tiny gains for long.
         steps, least = (5, _LEAST_GAIN_IN_FITS) if problem.fits else (len(point) + 3, _LEAST_GAIN)
         size = abs(self.values[-1])
-        if feasible and self.gain(steps) < least * size:
+        if self.has_gradients:
+            self._go_on_with_gradients(
+                problem, bool(idle or (feasible and self.gain(5) < least * size))
+            )
+        elif feasible and self.gain(steps) < least * size:
             self._finish(problem, problem.fits)
-        elif self._is_long and not self.gain(30 + 2 * len(point)) > _LEAST_GAIN_IF_LONG * size:
+        elif self._crawls:
             self._finish(problem)
         elif idle:
             self._recover(problem, Step.FAILED)
@@ -225,12 +290,24 @@ class Descent:
             self.failures = 0
             self._probe(problem, False)
 
+    def _go_on_with_gradients(self, problem: LocalProblem, idle: bool) -> None:
+        slopes, self.failures = self.offered, self.failures * idle
+        settled = self.gain(3) < _LEAST_SHARE_OF_DECREASE * self.decrease < math.inf
+        if slopes is not None and np.isfinite(slopes).all() and (idle or settled or self._crawls):
+            self.method.learn(problem, self.here, slopes, None, None)
+            self._recover(problem, Step.STATIONARY)
+        else:
+            self._take_gradients(problem, slopes)
+
     def _recover(self, problem: LocalProblem, step: Step) -> None:
         """Take the next remedy for a step that gained nothing."""
         here, two_sided = self.here, self.probing.two_sided
         # A value that did not change at all may only be rounded.
         believed = step is Step.STATIONARY and not here.is_noisy and here.slopes[:, 0].any()
-        if self.stale:
+        if self.has_gradients:
+            self.outcome, self.failures = step.name, self.failures + 2
+            self._estimate_noise(problem)
+        elif self.stale:
             self._probe(problem, False)
         elif believed and (two_sided or not self.method.needs_curvatures):
             self._finish(problem)
@@ -261,3 +338,9 @@ class Descent:
         # Along a very narrow valley, only a Gauss-Newton model can rule out a slope.
         elif not problem.excess(here.outputs).any() and (problem.fits or not self._is_long):
             self.exact = exact or self.method.is_smooth(problem, here, self.decrease)
+
+
+def _method(problem: LocalProblem, count: int, inverse: InverseHessian | None) -> StepRule:
+    if problem.fits or problem.limits is not None:
+        return TrustRegion(GaussNewton() if problem.fits else Lagrangian())
+    return QuasiNewton(np.zeros(count), inverse)

@@ -30,6 +30,10 @@ _TWO_SIDED_FACTOR, _NOISY_TWO_SIDED_FACTOR = 10, 3
 _SIGNED_SIZE = 0.1  # of the scale
 _MOST_GROWTH = 30
 _BASIS_STEP = 7  # a step along the basis, in units over which the value curves by its error
+# A gradient may be off by so many of the value's errors, by this share of the slope, and by that
+# share of the change in the slope over a step.
+_SLOPE_ERRORS, _SLOPE_SHARE, _CURVING_SHARE = 100, 1e-3, 0.01
+_JUDGING_SHARE = 0.01  # of the first two-sided steps
 _CLEARANCE, _CLEARANCE_GROWTH, _MOST_CLEARANCE = 1.5, 2.0, 6.0
 
 
@@ -96,6 +100,15 @@ class Differences:
         curvatures = (values[1:] - values[0]).reshape(2, -1).sum(axis=0) / self.steps[0] ** 2
         return bool((np.abs(np.log(curvatures)) < _BASIS_TOLERANCE).all())
 
+    def refute(self, here: Iterate, gradient: Floats) -> int | None:
+        """Return a variable in which these two-sided differences prove a gradient wrong."""
+        slopes, curvatures, steps = self.derivatives()
+        slope, step = slopes[:, 0], np.abs(steps[0])
+        # At a kink any slope between those of the two sides is right.
+        allowed = _SLOPE_ERRORS * here.errors(slice(1))[0] / step + np.abs(curvatures[:, 0]) * step
+        excess = np.abs(slope - gradient) / (allowed + _SLOPE_SHARE * np.abs(slope))
+        return int(np.nanargmax(excess)) if (excess > 1).any() else None
+
     def derivatives(self) -> tuple[Floats, Floats, Floats]:
         """Return slopes and curvatures by coordinate, and the steps whose bias is left in them."""
         table = np.concatenate(self.tables)
@@ -149,6 +162,15 @@ class NoiseLine:
         found = np.where(levelled & (deviations > 10 * rounding), deviations, 0.0)
         return np.where(np.isfinite(deviations), found, here.noise)
 
+    def confirms(self, here: Iterate) -> bool:
+        """Tell whether the values along the line rise as the iterate's gradient says."""
+        rises = self.table[1:QUICK_NODES, 0] - self.table[0, 0]
+        powers = np.vander(NODES[1:QUICK_NODES], QUICK_NODES, increasing=True)[:, 1:]
+        slope, second, third = np.linalg.solve(powers, rises)
+        allowed = _SLOPE_ERRORS * here.errors(slice(1))[0] + abs(third)
+        allowed += _SLOPE_SHARE * abs(slope) + _CURVING_SHARE * abs(second)
+        return bool(abs(slope - self.spacing @ here.slopes[:, 0]) <= allowed)
+
     def _widen(self, here: Iterate) -> bool:
         """Rounding may hide every change, so look again along a longer line if one fits."""
         factor = min(_WIDENING, _WIDEST / np.abs(self.spacing / here.scale).max())
@@ -189,13 +211,13 @@ class ProbePlanner:
     # steps inside.
     clearance: float = 0.0
 
-    def noise_line(self, problem: LocalProblem, here: Iterate) -> NoiseLine:
+    def noise_line(self, problem: LocalProblem, here: Iterate, inside: bool = False) -> NoiseLine:
         """Plan a line about as short as the differences, since noise matters on their scale."""
         length = here.length
         spacing = _FIRST_SPACING * length
         if self.sizes is not None:
             spacing = np.minimum(self.sizes / 3, _WIDEST_SPACING * length)
-        return NoiseLine.plan(problem, here, spacing, self.clearance)
+        return NoiseLine.plan(problem, here, spacing, max(self.clearance, inside * _CLEARANCE))
 
     def differences(
         self, problem: LocalProblem, here: Iterate, method: StepRule, two_sided: bool
@@ -214,6 +236,12 @@ class ProbePlanner:
             ):
                 return turned
         return Differences.plan(problem, here, self.sizes, two_sided, self.clearance)
+
+    def judging(self, problem: LocalProblem, here: Iterate, method: StepRule) -> Differences:
+        """Return two-sided differences so short that a wrong gradient cannot pass for a kink."""
+        shrinkage = 1.0 if here.is_noisy else _JUDGING_SHARE
+        self.sizes, self.two_sided = shrinkage * self._sizes(problem, here, method, True), True
+        return Differences.plan(problem, here, self.sizes, True, self.clearance)
 
     def ahead(self, problem: LocalProblem, here: Iterate, method: StepRule) -> Differences:
         """Return differences at the method's first trial, for use if that is taken."""

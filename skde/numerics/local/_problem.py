@@ -131,10 +131,10 @@ class StepRule(Protocol):
         problem: LocalProblem,
         here: Iterate,
         slopes: Floats,
-        curvatures: Floats,
-        steps: Floats,
+        curvatures: Floats | None,
+        steps: Floats | None,
     ) -> None:
-        """Put new derivatives into the model, and into `here`."""
+        """Put new derivatives into the model, and into `here`. Exact ones have no `steps`."""
 
     def begin_step(self, problem: LocalProblem, here: Iterate, afresh: bool) -> Step:
         """Begin a step; if `afresh`, forget the model first."""

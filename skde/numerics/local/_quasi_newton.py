@@ -9,7 +9,7 @@ Nocedal and Wright, Numerical Optimization (2006), chapters 3, 6 and 7.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -26,6 +26,9 @@ _FIRST_LENGTHS = (1.0, 0.4, 2.5, 0.1)
 _MOST_TRIES = 10
 _SHORT = 0.3  # a step length that shows the model to be poor
 _CLOSE_ENOUGH = 0.4  # a relative gap between the best and the predicted length that ends the search
+_MOST_SHORTFALL = 5  # with exact gradients a step is cheap, and may be this many times too short
+_FIRST_SHARE = 0.1  # of the scale: the first step if no curvature is known
+_LEVEL = 1e-4  # an exact gradient's effect over the scale at a minimum, as a share of the decrease
 
 Try = tuple[float, float]  # a step length, and the change in value there
 
@@ -51,6 +54,7 @@ class QuasiNewton:
     tried: list[Try] = field(default_factory=list)
     trials: Floats = field(default_factory=lambda: np.empty(0))
     chosen: int = -1
+    exact: bool = False  # the gradients are the caller's, so no curvature is measured
 
     @property
     def agreed(self) -> bool:
@@ -74,9 +78,12 @@ class QuasiNewton:
         problem: LocalProblem,
         here: Iterate,
         slopes: Floats,
-        curvatures: Floats,
-        steps: Floats,
+        curvatures: Floats | None,
+        steps: Floats | None,
     ) -> None:
+        if curvatures is None or steps is None:
+            self._learn_exactly(here, slopes)
+            return
         gradient, curvature = slopes[:, 0], curvatures[:, 0]
         if len(steps) == 1:
             gradient = gradient - 0.5 * self.curvatures * steps[0]
@@ -93,9 +100,21 @@ class QuasiNewton:
             self.inverse = self.inverse.updated(self.last_step, change)
         here.slopes, self.last_step = gradient[:, None], None
 
+    def _learn_exactly(self, here: Iterate, slopes: Floats) -> None:
+        step, self.last_step, self.exact = self.last_step, None, True
+        if self.inverse is not None and step is not None:
+            change = slopes[:, 0] - here.slopes[:, 0]
+            self.curvatures = np.abs(change) / here.scale / np.abs(step / here.scale).max()
+            change = np.where(step != 0, change, 0.0)
+            self.inverse = self.inverse.rescaled(step, change).updated(step, change)
+        here.slopes = slopes
+
     def begin_step(self, problem: LocalProblem, here: Iterate, afresh: bool) -> Step:
         gradient = here.slopes[:, 0]
-        if self.inverse is None or afresh:
+        if (self.inverse is None or afresh) and self.exact:
+            stiffness = np.abs(gradient * here.scale).max() / _FIRST_SHARE or 1.0
+            self.inverse = InverseHessian.diagonal(here.scale**2 / stiffness, guessed=True)
+        elif self.inverse is None or afresh:
             stiffness = np.maximum(np.abs(self.curvatures), np.abs(gradient) / here.scale)
             self.inverse = InverseHessian.diagonal(np.where(stiffness > 0, 1 / stiffness, 0.0))
         at_lower, at_upper = here.point <= problem.lower, here.point >= problem.upper
@@ -118,7 +137,9 @@ class QuasiNewton:
         self.chosen = row if rises[row] < lowest else -1
         self.tried += zip(self.lengths, rises.tolist())
         slope = float(self.direction @ here.slopes[:, 0])
-        if lengths := _next_lengths(self.tried, slope, _least_gain(here), len(self.lengths)):
+        lengths = _next_lengths(self.tried, slope, _least_gain(here), len(self.lengths))
+        length, rise = min(self.tried, key=lambda each: each[1])
+        if lengths and not (self.exact and rise < 0 and lengths[0] < _MOST_SHORTFALL * length):
             return self._try(here, lengths)
         return Step.TAKEN if min(lowest, rises[row]) < 0 else Step.FAILED
 
@@ -133,6 +154,10 @@ class QuasiNewton:
         return (np.abs(here.slopes[:, 0]) + np.abs(self.curvatures) * here.scale) * here.scale
 
     def is_smooth(self, problem: LocalProblem, here: Iterate, decrease: float) -> bool:
+        if self.exact:
+            gradient = here.slopes[:, 0]
+            held = np.where(gradient > 0, here.point <= problem.lower, here.point >= problem.upper)
+            return bool((np.abs(gradient * here.scale)[~held] < _LEVEL * decrease).all())
         # At a kink the probes rise in proportion to their size, far more than they were sized for.
         # Probes that have shrunk to fit it show a curvature out of all proportion instead.
         sharpness = (np.abs(self.curvatures) * here.magnitude**2).max()
@@ -155,10 +180,24 @@ class InverseHessian:
 
     inverse: Floats
     pairs: list[tuple[Floats, Floats, float]] = field(default_factory=list)
+    guessed: bool = False  # `inverse` rests on no curvature
 
     @classmethod
-    def diagonal(cls, inverse: Floats) -> InverseHessian:
-        return cls(np.diag(inverse) if len(inverse) <= _MOST_DENSE else inverse)
+    def diagonal(cls, inverse: Floats, guessed: bool = False) -> InverseHessian:
+        return cls(np.diag(inverse) if len(inverse) <= _MOST_DENSE else inverse, [], guessed)
+
+    def rescaled(self, step: Floats, change: Floats) -> InverseHessian:
+        """Size a guess by the curvature along a step (Nocedal and Wright, 6.20 and 7.20)."""
+        image = self.inverse @ change if self.inverse.ndim == 2 else self.inverse * change
+        factor = (step @ change) / (change @ image)
+        if not (self.guessed and 0 < factor < np.inf):
+            return self
+        inverse = factor * self.inverse
+        if inverse.ndim == 1:  # the diagonal of the BFGS update (Gilbert and Lemaréchal, 1989)
+            moves = step / inverse
+            curvatures = 1 / inverse + change**2 / (step @ change) - moves**2 / (moves @ step)
+            inverse = np.where(curvatures > 0, 1 / curvatures, inverse)
+        return replace(self, inverse=inverse)
 
     def updated(self, step: Floats, change: Floats) -> InverseHessian:
         """Take in the `change` of the gradient over a `step`, if it shows upward curvature."""
@@ -167,7 +206,7 @@ class InverseHessian:
             return self
         if self.inverse.ndim == 1:
             pair = step, change, float(product)
-            return InverseHessian(self.inverse, [*self.pairs[1 - _MOST_PAIRS :], pair])
+            return replace(self, pairs=[*self.pairs[1 - _MOST_PAIRS :], pair])
         image = self.inverse @ change
         # BFGS is slow to correct steps that are too short, so scale up first (Al-Baali, 1998).
         growth = float(np.fmin(np.fmax(product / (change @ image), 1.0), _MOST_GROWTH))

@@ -82,8 +82,8 @@ class TrustRegion:
         problem: LocalProblem,
         here: Iterate,
         slopes: Floats,
-        curvatures: Floats,
-        steps: Floats,
+        curvatures: Floats | None,
+        steps: Floats | None,
     ) -> None:
         # Keep the old slope where a probe failed.
         np.copyto(slopes, here.slopes, where=~np.isfinite(slopes))

@@ -129,7 +129,7 @@ def _plain_batch(opened: Content) -> Content:
     batch = opened["batch"].fields
     return {
         **{name: batch.get(name) for name in ("points", "F", "CR", "tag", "phase")},
-        **{name: batch.get(name, False) for name in ("sequential", "probe")},
+        **{name: batch.get(name, False) for name in ("sequential", "probe", "gradient")},
         **{name: opened[name] for name in ("first_ticket", "rows", "told", "handed")},
         "receiver": _RECEIVERS.get(opened["phase"], opened["phase"]),
         "results": _table_of(opened["results"]),

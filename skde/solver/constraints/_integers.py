@@ -50,7 +50,7 @@ class GreedyMoves:
     @np.errstate(all="ignore")
     def __init__(self, box: Box, constraints: Constraints) -> None:
         self._box, self._whole = box, box.integrality & box.free
-        ends = box.decode(np.array([box.lower, box.upper]))
+        ends = box.extremes
         self._low, self._high = ends[:, self._whole]
         matrix, linear = constraints.linear_matrix, ~constraints.nonlinear
         others = matrix[:, ~self._whole] * ends[:, None, ~self._whole]
@@ -131,7 +131,7 @@ class IntegerProgram:
     def __init__(self, box: Box, constraints: Constraints) -> None:
         self._box, self._constraints = box, constraints
         self._matrix = constraints.linear_matrix
-        self._low, self._high = box.decode(np.array([box.lower, box.upper]))
+        self._low, self._high = box.extremes
         largest = np.abs(self._matrix).max(axis=1, initial=0.0)
         self._units = np.where(largest > 0, largest, 1.0)  # the solver's tolerances are absolute
         rows = sparse.csc_array(self._matrix / self._units[:, None])

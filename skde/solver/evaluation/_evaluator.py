@@ -30,8 +30,8 @@ class Evaluator:
 
     Attributes
     ----------
-    calls : int
-        Calls of the objective in this step.
+    calls, gradients : int
+        Calls of the objective in this step, and the gradients that it has had.
     record : PointLog or None
         Gets the results of a step when that ends, since an unfinished step is replayed.
     tick : callable or None
@@ -52,7 +52,7 @@ class Evaluator:
         self.box, self.task, self.constraints, self.journal = box, task, constraints, journal
         self.workers, self._most_columns, self._vectorized = workers, columns, bool(columns)
         self.outputs = Outputs(task, constraints)
-        self.calls = 0
+        self.calls = self.gradients = 0
         self.record: PointLog | None = None
         self._unrecorded: list[Population] = []
         self.tick: Callable[[bool], None] | None = None
@@ -62,7 +62,7 @@ class Evaluator:
 
     def end_step(self) -> int:
         """Forget the step's results, and return its calls of the objective."""
-        calls, self.calls, self._in_flight = self.calls, 0, None
+        calls, self.calls, self.gradients, self._in_flight = self.calls, 0, 0, None
         self.journal.clear()
         if self.record is not None:
             for evaluated in self._unrecorded:
@@ -76,16 +76,17 @@ class Evaluator:
         probe: bool | Mask = False,
         components: Floats | None = None,
         stop_below: float = -math.inf,
+        gradient: bool = False,
     ) -> Evaluation:
         """Evaluate the constraints, unless their `components` are given, and then the objective.
 
         It is skipped where a constraint is broken; for a `probe`, only where an inequality is.
         If `serial`, the points after the first value below `stop_below` are left out.
         """
-        if self._plain:
+        if self._plain and not (gradient and self.task.gradients):
             values = np.asarray(self.call("objective", points, stop_below=stop_below), float)
             return self.note(score_points(points[: len(values)], values))
-        method = self.task.method(bool(np.any(probe)))
+        method = self.task.method(bool(np.any(probe)), gradient)
         if not self.constraints:
             return self.note(self.outputs.score(points, self.call(method, points)))
         components = self.components(points) if components is None else components
@@ -104,6 +105,8 @@ class Evaluator:
     def note(self, evaluation: Evaluation) -> Evaluation:
         """Show new results to the journal, and keep a copy for the record until the step ends."""
         self.journal.note(evaluation.evaluated)
+        if "gradient" in evaluation.evaluated.outputs:
+            self.gradients += int(np.isfinite(evaluation.evaluated.values).sum())
         if self.record is not None:
             self._unrecorded.append(evaluation.evaluated.copy())
         return evaluation
@@ -179,7 +182,7 @@ class Evaluator:
             if results[row] is None:
                 results[row] = call(x)
                 self._tick_within_batch()
-            if self.serial and results[row] < stop_below:
+            if self.serial and method == "objective" and results[row] < stop_below:
                 return results[: row + 1]
         return results
 

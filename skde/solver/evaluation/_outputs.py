@@ -60,7 +60,10 @@ class Outputs:
         called: Mask | None = None,
     ) -> Evaluation:
         """Score points, given the task's `results` where it was `called` (everywhere, if None)."""
-        if self._task.method(True) == "objective":
+        if self._task.gradients is not None and len(results) and np.ndim(results[0]):
+            values = np.array([np.append(result, np.nan)[0] for result in results])
+            returned, terms = None, self._gradients(results)
+        elif self._task.method(True) == "objective":
             values, returned, terms = np.asarray(results, float), None, None
         else:
             known = self.sizes[1] is not None
@@ -95,9 +98,9 @@ class Outputs:
         # Until `func` has returned once, it is not known how many columns there are.
         if self.limits is not None and self.sizes[0] is not None:
             outputs["constraints"] = np.hstack([t for t in (components, returned) if t is not None])
-        if terms is not None and self._task.vector is not None:
+        if terms is not None:
             # The layout decides how later sums round, and must not follow the way of evaluating.
-            outputs[self._task.vector] = np.ascontiguousarray(terms)
+            outputs[self._task.vector or "gradient"] = np.ascontiguousarray(terms)
         return score_points(points, values, violations, outputs)
 
     def learn_sizes(self, *sizes: int | None) -> None:
@@ -109,6 +112,18 @@ class Outputs:
                     f"and then {now}"
                 )
             self.sizes[index] = now if before is None else before
+
+    def _gradients(self, results: Any) -> Floats:
+        """Return the gradients of the value and of all constraints, with NaN for a failure."""
+        constraints, size = self._constraints, self._task.gradients.size
+        known = np.append(True, constraints.nonlinear)
+        table = np.full((len(results), len(known), size), np.nan)
+        if not known.all():
+            table[:, ~known] = constraints.linear_matrix
+        for row, result in enumerate(results):
+            if len(result) == 1 + known.sum() * size:
+                table[row, known] = result[1:].reshape(-1, size)
+        return table.reshape(len(results), -1)
 
     def _unpack(self, results: Any) -> tuple[Floats, Floats | None, Floats | None]:
         """Return the values, the returned constraints and the terms, with NaN for a failure."""

@@ -34,6 +34,7 @@ class PendingPoint:
     ticket: int
     asked: Floats
     probe: bool
+    gradient: bool
     points: Floats  # those with the workers
     plan: Plan[tuple[Floats, Floats]] | None = None
     components: Floats | None = None
@@ -60,7 +61,7 @@ class Stream:
     def submit(self, request: Request) -> None:
         probes = np.broadcast_to(request.probe, len(request.points)).tolist()
         for ticket, point, probe in zip(request.tickets, request.points, probes):
-            pending = PendingPoint(ticket, point[None], probe, point[None].copy())
+            pending = PendingPoint(ticket, point[None], probe, request.gradient, point[None].copy())
             self._count += 1
             if self._evaluator.constraints:
                 pending.plan = self._repair.apply(pending.points, probe)
@@ -142,7 +143,8 @@ class Stream:
         return len(archive.new_rows(point, out)) < len(archive.new_rows(point))
 
     def _call_objective(self, pending: PendingPoint) -> None:
-        method, x = self._evaluator.task.method(pending.probe), self._run.box.decode(pending.points)
+        method = self._evaluator.task.method(pending.probe, pending.gradient)
+        x = self._run.box.decode(pending.points)
         self._workers.submit((pending, _OBJECTIVE), method, x[0])
 
     def _score(self, pending: PendingPoint, results: list[Any]) -> None:

@@ -123,7 +123,8 @@ def fit_objectives(box: Box, normalized: NormalizedFront, recent: Population) ->
     if len(usable) < box.dimension + 3 or box.dimension > _MOST_MODELLED:
         return None
     unit = normalized.scale(usable.outputs["objectives"])
-    penalized = ((unit > FAR_GAP) & (normalized.unit > FAR_GAP).any(axis=0)).any(axis=1)
+    has_penalty = (normalized.unit > FAR_GAP).any(axis=0)
+    penalized = np.asarray(((unit > FAR_GAP) & has_penalty).any(axis=1))
     rows = np.argsort(-normalized.leads(unit))
     rows = rows[~penalized[rows]][: most_nodes(box.dimension)]
     if len(rows) < box.dimension + 3:
