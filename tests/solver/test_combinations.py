@@ -3,6 +3,7 @@
 To search further, raise `SEEDS`. A new option belongs in `draw_options`.
 """
 
+import itertools
 import warnings
 import zlib
 from collections import Counter
@@ -11,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from support.longruns import is_rechecking
 
 import skde
 from skde import Choice, Range
@@ -35,6 +37,8 @@ DISCRETE = ["fixed", "count", "hour", "step", "size", "option"]
 
 class Trial:
     """A random problem with its options, and a log of the points at which it was evaluated."""
+
+    rechecks = itertools.count(10**6)  # in place of visits, for the calls that check a checkpoint
 
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
@@ -122,9 +126,12 @@ class Trial:
 
     def evaluate(self, x):
         """Noise depends only on the point and its number of visits, so that runs repeat."""
-        self.seen.append(x)
-        self.visits[x.tobytes()] += 1
-        noise = np.random.default_rng([zlib.crc32(x.tobytes()), self.visits[x.tobytes()]])
+        if is_rechecking():
+            visit = next(self.rechecks)
+        else:
+            self.seen.append(x)
+            visit = self.visits[x.tobytes()] = self.visits[x.tobytes()] + 1
+        noise = np.random.default_rng([zlib.crc32(x.tobytes()), visit])
         result = self.exact(x) + (noise.normal(0, 0.1) if self.output == "noise" else 0)
         return result * np.nan if self.is_bad(x) else result
 
@@ -219,7 +226,6 @@ def test_a_random_call_keeps_the_promises(seed, tmp_path):
         return
     paid = len(trial.seen)
     trial.restart(trial.rng.integers(paid + 1))
-    warnings.filterwarnings("ignore", "resuming from")  # `trial` holds its log, which has changed
     try:
         resumed = trial.run(tmp_path / "file")
     except KeyboardInterrupt:

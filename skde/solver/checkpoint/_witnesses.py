@@ -60,7 +60,8 @@ def check_stored(path: Path, run: Run, evaluator: Evaluator, findings: Content) 
         if evaluator.task.first_error and check.has_only_failed():
             return False
         refuse_if_different(path, [found])
-    if len(run.best) and not (run.selection.several or noisy):
+    agreed_at_once = len(check.evaluations) == 1 and not noisy  # else the difference is noise
+    if agreed_at_once and len(run.best) and not run.selection.several:
         _refresh(run.best, check.fresh()[0], evaluator.task.returned)
     return True
 

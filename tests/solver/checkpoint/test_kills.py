@@ -14,7 +14,16 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy.optimize import rosen
-from support.longruns import ALL_STRATEGIES, SHELL, SPHERE, assert_same, bumpy, read_header, solve
+from support.longruns import (
+    ALL_STRATEGIES,
+    SHELL,
+    SPHERE,
+    assert_same,
+    bumpy,
+    is_rechecking,
+    read_header,
+    solve,
+)
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="forks, to spare the import time")
 
@@ -37,7 +46,7 @@ def run(function, calls, threads=None, **options):
 
     def objective(x):
         with lock:
-            calls[0] += 1
+            calls[0] += not is_rechecking()
         return function(x)
 
     lock = threading.Lock()
@@ -101,7 +110,7 @@ def test_a_killed_stream_loses_only_the_points_that_were_out(trial, path):
         path.unlink(missing_ok=True)
         moment = rng.integers(10, budget - 20), rng.uniform(0, 0.003)
         before = kill_a_run(*moment, checkpoint_every=0, **options)
-    saved = read_header(path)["search"]["core"]["dict"]["npoints"]
+    saved = read_header(path)["search"]["core"]["counts"]["npoints"]
     best = run(calls=[0], **options | {"maxfev": 1}).fun
 
     after = [0]
