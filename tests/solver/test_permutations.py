@@ -111,6 +111,20 @@ def test_constraints_and_workers_get_orders():
     assert result.fun == pytest.approx(2.5, abs=1e-4)
 
 
+@pytest.mark.parametrize("entry", [Permutation([3, 1, 2]), skde.Choice([3, 1, 2])])
+def test_integers_are_repaired_beside_numbers_that_do_not_ascend(entry):
+    first = [1] + [0, 0] * isinstance(entry, Permutation)
+    rule = LinearConstraint([*first, 1], 7, 7)
+    bounds = [entry, Range(0, 9, integer=True)]
+    result = differential_evolution(lambda x: x[0], bounds, constraints=rule, maxfev=30, rng=0)
+    assert (result.x[0], result.x[-1]) == (1, 6)
+
+
+def test_minimize_takes_an_order():
+    options = {"method": skde.minimize_method, "options": {"rng": 0}}
+    assert minimize(misplaced, TOWNS, bounds=Permutation(TOWNS), **options).x == BEST
+
+
 def test_earlier_results_come_back_in_every_form():
     first = differential_evolution(cost, SPACE, x0=START, maxfev=40, record=True, rng=0)
     table = pd.DataFrame(first.evaluations)
