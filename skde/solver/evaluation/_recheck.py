@@ -106,9 +106,10 @@ class Recheck:
         fresh = self.evaluations[-1].evaluated
         numbers = self.numbers(fresh)
         if components is not None:  # rounding may put a point just outside, where it has no value
-            skipped = ~evaluator.outputs.allowed(components, True)
-            values = stored.shape[1] - self._constraints(fresh).shape[1]
-            numbers[skipped, :values] = stored[skipped, :values]
+            skipped = ~evaluator.outputs.allowed(components, True) & ~np.isnan(components).any(
+                axis=1
+            )
+            numbers = np.where(skipped[:, None] & ~np.isfinite(numbers), stored, numbers)
         return numbers
 
     def numbers(self, results: Population) -> Floats:
@@ -124,7 +125,8 @@ class Recheck:
     def _output(self, results: Population, name: str) -> Floats:
         """Return an output in the shape that the witnesses have it, with NaN if it is lacking."""
         width = self._witnesses.outputs.get(name, np.empty((0, 0))).shape[1]
-        return results.outputs.get(name, np.full((len(results), width), np.nan))[:, :width]
+        given = results.outputs.get(name, np.empty((len(results), 0)))[:, :width]
+        return np.pad(given, [(0, 0), (0, width - given.shape[1])], constant_values=np.nan)
 
     @contextmanager
     def _aside(self) -> Iterator[None]:

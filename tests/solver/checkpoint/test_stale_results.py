@@ -112,6 +112,13 @@ def test_another_returned_constraint_or_other_residuals_are_refused(path):
     assert_refused(path, lambda x: (x - 1) / 2, residuals=True)
 
 
+def test_a_best_point_that_a_separate_constraint_keeps_from_func_is_accepted(path):
+    constraints = ["returned", NonlinearConstraint(squared_length, 0, 1)]
+    options = {"constraints": constraints, "evaluated": ([[2, 2, 2]], [3.0], [[2.0]]), "maxfev": 1}
+    for _ in range(2):
+        assert not solve(lambda x: (bowl(x), [x[0]]), checkpoint=path, **options).success
+
+
 def test_a_change_at_one_end_of_a_front_is_refused(path):
     options = {"bounds": BOX, "maxfev": 300, "rng": 0}
     front = skde.pareto_front(lambda x: (bowl(x), bowl(-x)), checkpoint=path, **options)
