@@ -13,8 +13,10 @@ import numpy as np
 
 from skde.numerics import Floats
 
-# A result may move by these shares on another processor, or in a vectorized call.
-_OF_ITSELF, _OF_LARGEST = 1e-6, 1e-13  # the largest among the witnesses
+# On another processor, or in a vectorized call, a result may move by a share of itself. But a large
+# offset must not hide a change, so also by no more than a share of the range among the witnesses.
+LAST_DIGITS, _OF_RANGE = 1e-6, 1e-3
+_OF_LARGEST = 1e-13  # what cancellation leaves of the largest witness, in a result near 0
 _NOISE_REACH = 10  # a lucky draw lies within so many ranges of the fresh ones
 _FEW_ROUNDS = 3  # enough, if every witness steadily gives another real number
 _MANY_ROUNDS = 16  # for noise, counts, failures, and what may be a rare outlier
@@ -45,9 +47,7 @@ def contradiction(
     is not finite is unknown in the first, and a failure in the second. `slack` is how far a stored
     number may be off, as by rounding. `noisy` says that the function is known to be.
     """
-    known, draws = np.isfinite(stored), []
-    sizes = np.where(known, np.abs(stored), 0.0)
-    rounding = _OF_ITSELF * sizes + _OF_LARGEST * sizes.max(axis=0, initial=0.0)
+    known, rounding, draws = np.isfinite(stored), _rounding(stored), []
     must_work = np.zeros_like(known)  # others may fail, as under a shorter timeout
     must_work[0] = known[0, :1].any()
     while True:
@@ -56,7 +56,7 @@ def contradiction(
         gap = np.fmin.reduce(np.abs(np.array(draws) - stored))
         off = known & ~(gap <= slack + rounding + _NOISE_REACH * spread)
         off &= must_work | ~np.isnan(gap)
-        varies = noisy or (spread > rounding + _OF_ITSELF * gap).any()
+        varies = noisy or (spread > rounding + LAST_DIGITS * gap).any()
         wrong = off.any(axis=1)
         if not wrong.any() or (varies and not wrong.all()):  # the best of many draws can be far out
             return None
@@ -72,6 +72,16 @@ def contradiction(
                 return None
             row, column = np.argwhere(off)[0]
             return Contradiction(row, column, float(np.fmin.reduce(draws)[row, column]), certain)
+
+
+def _rounding(stored: Floats) -> Floats:
+    numbers = np.where(np.isfinite(stored), stored, np.nan)
+    sizes, ranges = (
+        np.nan_to_num(np.abs(numbers)),
+        np.fmax.reduce(numbers) - np.fmin.reduce(numbers),
+    )
+    most = np.where(ranges > 0, _OF_RANGE * ranges, np.inf)
+    return np.minimum(LAST_DIGITS * sizes, most) + _OF_LARGEST * sizes.max(axis=0)
 
 
 def _may_be_count(number: float) -> bool:

@@ -13,6 +13,7 @@ from skde.engine._population import USABLE
 from skde.numerics import Floats
 from skde.persistence._format import Content
 from skde.persistence._identity import refuse_if_different
+from skde.persistence._recheck import LAST_DIGITS
 from skde.persistence._snapshot import export_table, read_table
 from skde.solver.evaluation._evaluator import Evaluator
 from skde.solver.evaluation._recheck import Recheck, front_ends
@@ -113,10 +114,11 @@ def _slack(run: Run, findings: Content, stored: Floats, evaluator: Evaluator) ->
     limits, ordinary = evaluator.outputs.limits, evaluator.journal.witnesses.ordinary
     slack = np.zeros(stored.shape[1])
     slack[:1] = _DRAW_IN_ERRORS * np.nan_to_num(findings["standard_error"] or 0.0)
+    sizes = np.nan_to_num(np.abs(stored), posinf=0.0).max(axis=0)
     if findings["foreign"] and (run.selection.several or ordinary is None):
-        slack += _FOREIGN_ROUNDING * np.nan_to_num(np.abs(stored), posinf=0.0).max(axis=0)
-    if ordinary is None:  # the witnesses may all be at 0, and show nothing of the function's size
-        slack += _NEAR_ZERO
+        slack += _FOREIGN_ROUNDING * sizes
+    if ordinary is None:  # the witnesses may all be alike, and show nothing of the function's range
+        slack += LAST_DIGITS * sizes + _NEAR_ZERO
     if limits is not None and len(limits.lower) < len(slack):
         slack[-len(limits.lower) :] += limits.equality * limits.eq_tol
     return slack

@@ -64,13 +64,13 @@ class Recheck:
         what = f"func[{column}]" if self._several else "func"
         what = what if column < values else f"constraint value {column - values}"
         x = evaluator.box.form.point(evaluator.box.decode(self._witnesses.points)[row])
-        before = f"at x = {' '.join(str(x).split())}, {what} gave {stored[row, column]:.9g}"
+        before = f"at x = {' '.join(str(x).split())}, {what} gave {stored[row, column]:.12g}"
         if np.isnan(fresh):
             error = evaluator.task.first_error
             return f"{before} and now fails with {error or 'NaN or inf'}"
         if limits.get("noisy") or self._several:
-            return f"{before} and now gives {fresh:.9g}"
-        return f"{before} and now gives {fresh:.9g} (if that is noise, pass noisy=True)"
+            return f"{before} and now gives {fresh:.12g}"
+        return f"{before} and now gives {fresh:.12g} (if that is noise, pass noisy=True)"
 
     def fresh(self) -> Population:
         """Return the results of the first round in which the best witness had a value."""
@@ -106,9 +106,8 @@ class Recheck:
         fresh = self.evaluations[-1].evaluated
         numbers = self.numbers(fresh)
         if components is not None:  # rounding may put a point just outside, where it has no value
-            skipped = ~evaluator.outputs.allowed(components, True) & ~np.isnan(components).any(
-                axis=1
-            )
+            measured = ~np.isnan(components).any(axis=1)
+            skipped = measured & ~evaluator.outputs.allowed(components, True)
             numbers = np.where(skipped[:, None] & ~np.isfinite(numbers), stored, numbers)
         return numbers
 

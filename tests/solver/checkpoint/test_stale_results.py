@@ -56,6 +56,11 @@ def test_a_change_is_found_when_the_whole_population_sits_where_both_agree(path)
     assert_refused(path, lambda x: squared_length(x) - squared_length(x) ** 2, **options)
 
 
+def test_a_large_offset_does_not_hide_a_change(path):
+    store(path, lambda x: 1e9 + bowl(x))
+    assert_refused(path, lambda x: 1e9 + bowl(x - 2))
+
+
 def test_a_change_near_the_best_point_of_an_unfinished_polish_is_found(path):
     before_polish = solve(bowl, polish=False)
     store(path, bowl, solve(bowl).nfev - 3)
