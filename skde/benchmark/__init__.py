@@ -11,6 +11,7 @@ from .reporting._history_plots import plot_controls, plot_history
 from .reporting._plots import plot_boxes, plot_convergence, plot_targets, plot_workers
 from .reporting._report import report
 from .results._results import Results
+from .running._calls import compare_calls
 from .running._compare import compare
 from .running._solver import Solver
 from .timing._overhead import measure_overhead
@@ -21,6 +22,7 @@ __all__ = [
     "Results",
     "Solver",
     "compare",
+    "compare_calls",
     "get_problem",
     "measure_overhead",
     "measure_workers",

@@ -38,7 +38,7 @@ def test_bad_arguments_are_named(changes):
 
 @pytest.mark.parametrize("name", ["g06", "zdt1", "noisy_quartic"])
 def test_a_problem_without_a_plain_target_is_refused(name):
-    with pytest.raises(ValueError, match="cannot be timed"):
+    with pytest.raises(ValueError, match="cannot be used"):
         measure_workers(2, name)
 
 

@@ -26,6 +26,7 @@ from skde.benchmark.reporting._plots import plot_workers
 from skde.benchmark.reporting._report import report
 from skde.benchmark.results._results import Results
 from skde.benchmark.results._tables import Table, as_text, write_csv
+from skde.benchmark.running._calls import compare_calls
 from skde.benchmark.running._compare import compare
 from skde.benchmark.running._peers import PEERS, TUNING_PEERS
 from skde.benchmark.timing._overhead import measure_overhead
@@ -191,6 +192,18 @@ def _show_results(results: Results, reference: str | None) -> None:
         print(f"Friedman's test of the ranks: p = {p_value:.2g}")
 
 
+def _add_calls(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("problems", nargs="*", metavar="PROBLEM", help="names or suites (default everyday)")
+    add("--runs", type=int, help="of each call on each problem (default 1)")
+    _add_running(parser, processes=False)
+
+
+def _calls(**options: Any) -> None:
+    """Give SciPy and skde the same calls, with the keywords that people pass."""
+    print(as_text(compare_calls(**options)))
+
+
 def _add_reproduce(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("paper", type=plain_name, help=", ".join(PAPERS))
@@ -296,6 +309,7 @@ def _workers(pictures: bool, out: Path | None = None, **options: Any) -> None:
 _COMMANDS: dict[str, tuple[Any, Any]] = {
     "list": (_add_list, _list),
     "compare": (_add_compare, _compare),
+    "calls": (_add_calls, _calls),
     "reproduce": (_add_reproduce, _reproduce),
     "report": (_add_report, _report),
     "overhead": (_add_overhead, _overhead),

@@ -9,7 +9,7 @@ from typing import Any
 from skde.engine._checks import whole_number
 
 from ._problem import Problem
-from .suites import _cec2005, _fits, _fronts, _packaged
+from .suites import _cec2005, _everyday, _fits, _fronts, _packaged
 from .suites._classic import CLASSIC, classic, random_rotation
 from .suites._constrained import CONSTRAINED, INEQUALITIES
 
@@ -56,6 +56,7 @@ _SUITES = {
     "gtop": _family("{}", _packaged.MISSIONS, lambda name, *_: _packaged.gtop(name)),
     "bbob": _family("bbob_f{}", _packaged.BBOB_NUMBERS, _packaged.bbob),
     "bbob_mixint": _family("bbob_mixint_f{}", _packaged.BBOB_NUMBERS, _packaged.mixed_integer),
+    "everyday": _family("{}", _everyday.EVERYDAY, lambda name, *_: _everyday.everyday(name)),
     "constrained": _family("{}", CONSTRAINED, lambda name, *_: CONSTRAINED[name]),
     "inequalities": _family("{}", INEQUALITIES, lambda name, *_: CONSTRAINED[name]),
     "fits": _family("{}", _fits.NIST, lambda name, *_: _fits.nist(name))
@@ -163,3 +164,16 @@ def gather(given: Any, dimension: int = 10, instances: Iterable[int] = (1,)) -> 
     if not tasks:
         raise ValueError("there is no problem to run: give at least one, and one instance")
     return list(tasks.values())
+
+
+def plain_problems(given: Any, dimension: int = 10) -> list[Any]:
+    """Gather problems that can go straight to either library's ``differential_evolution``."""
+    problems = gather(given, dimension)
+    for each in problems:
+        plain = isinstance(each, Problem) and each.optimum is not None and each.reference is None
+        if not plain or any(getattr(each, name) for name in ("constraints", "spoil", "noise")):
+            raise ValueError(
+                f"{each.name} cannot be used: that needs one exact value, a known optimum and no "
+                "constraints"
+            )
+    return problems

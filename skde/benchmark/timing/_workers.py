@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 
 import skde
 from skde.benchmark._optional import require
-from skde.benchmark.problems._catalog import gather
+from skde.benchmark.problems._catalog import plain_problems
 from skde.benchmark.problems._problem import Problem
 from skde.benchmark.results._tables import Table
 from skde.engine._checks import one_of
@@ -118,18 +118,6 @@ def _summary(runs: list[list[float]], seconds: float) -> dict[str, float]:
     }
 
 
-def _problems(given: Any, dimension: int) -> list[Any]:
-    problems = gather(given, dimension)
-    for each in problems:
-        plain = isinstance(each, Problem) and each.optimum is not None and each.reference is None
-        if not plain or any(getattr(each, name) for name in ("constraints", "spoil", "noise")):
-            raise ValueError(
-                f"{each.name} cannot be timed: that needs one exact value, a known optimum and no "
-                "constraints"
-            )
-    return problems
-
-
 def measure_workers(
     workers: int | Iterable[int] = (16, 64),
     problems: Any = PROBLEMS,
@@ -177,7 +165,7 @@ def measure_workers(
     counts, modes = several(whole(1))("workers", workers), several(choice(*MODES))("modes", modes)
     if max(counts) > MAX_WORKERS:
         raise ValueError(f"workers must be at most {MAX_WORKERS}, got {max(counts)}")
-    pool, problems = one_of("pool", pool, POOLS), _problems(problems, dimension)
+    pool, problems = one_of("pool", pool, POOLS), plain_problems(problems, dimension)
     seconds, sigma = real(1e-4)("seconds", seconds), real(0, 3)("sigma", sigma)
     error, limit = real(0)("error", error), seconds * real(1)("limit", limit)
     first = whole(0)("seed", seed)
