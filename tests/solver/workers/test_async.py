@@ -48,7 +48,7 @@ def test_the_budget_is_spent_exactly_and_the_best_point_returned(strategy):
     assert result.fun == min(objective.values) == bowl(result.x)
 
 
-@pytest.mark.parametrize("strategy", ["auto", "best1bin", "jade"])
+@pytest.mark.parametrize("strategy", ["auto", "best2bin", "jade"])
 def test_a_run_without_limits_converges_and_waits_for_its_points(strategy):
     objective = Uneven(bowl)
     result = stream(objective, bounds=[(-5, 5)] * 2, strategy=strategy, population_size=16)
@@ -115,7 +115,7 @@ def test_a_small_integer_box_is_searched_without_repeats():
 
 
 def test_a_named_strategy_gets_members_for_all_workers():
-    result = stream(bowl, threads=64, strategy="best1bin", maxfev=200, polish=False)
+    result = stream(bowl, threads=64, strategy="best2bin", maxfev=200, polish=False)
     assert len(result.population) % 64 == 0
 
 
@@ -172,7 +172,7 @@ def test_a_stream_takes_over_a_half_finished_batch(path):
 
 
 def test_one_worker_goes_in_step():
-    options = {"strategy": "best1bin", "maxiter": 3}
+    options = {"strategy": "best2bin", "maxiter": 3}
     assert_same(solve(updating="async", **options), solve(updating="deferred", **options))
 
 

@@ -38,7 +38,7 @@ def test_a_resume_may_change_the_width(strategy, path):
     assert longer.fun <= first.fun
 
 
-@pytest.mark.parametrize("strategy", ["auto", "best1bin"])
+@pytest.mark.parametrize("strategy", ["auto", "best2bin"])
 def test_no_vectorized_call_is_wider(strategy):
     objective, constraint = Watched(bumpy), Watched(SPHERE.fun)
     equality = {"type": "eq", "fun": lambda x: constraint(x) - 4}
