@@ -21,6 +21,7 @@ from .stopping import Stop, within_tolerance
 
 _MOST_KEPT = 2000  # the best ones; no population takes in more at once
 _APART = 0.2  # the least distance of points in a sample: a share of the box, in some coordinate
+_FLAT_POINTS, _FLAT_POINTS_PER_VARIABLE = 600, 100  # so many equal values end a search
 START = 0
 
 
@@ -145,7 +146,7 @@ class Schedule:
         if self.strategy.concurrent:
             if not again:
                 self._end_generation()
-            elif run.terms.tolerances is None:
+            elif self._tolerances is None:
                 self._judge()
         elif not again:
             position.phase += 1
@@ -158,6 +159,11 @@ class Schedule:
         best = complex(run.best.scores[0]) if len(run.best.scores) else WORST
         fun = best.imag if best.real == 0 else math.inf
         return run.generation, run.npoints, fun, position.F, position.CR
+
+    @property
+    def _tolerances(self) -> tuple[float, float] | None:
+        """Those of SciPy's rule, if that takes the place of the strategy's verdict."""
+        return None if self.strategy.reads_tolerances else self._run.terms.tolerances
 
     def _absorb_offers(self) -> None:
         run, foreign = self._run, self.offers.take_all()
@@ -174,10 +180,13 @@ class Schedule:
         run.monitor.observe(run.population)
         self._log()
         finite = np.isfinite(run.best.scores[0])
-        if run.selection.varied or (finite and run.terms.tolerances is not None):
+        if run.selection.varied or (finite and self._tolerances is not None):
             self.position.phase = 1
-        else:
-            run.generation += 1
+            return
+        run.generation += 1
+        enough = max(_FLAT_POINTS, _FLAT_POINTS_PER_VARIABLE * run.box.dimension)
+        if finite and run.npoints >= enough and not run.terms.spend_budget:
+            self.position.verdict = Stop.FLAT.name
 
     def _end_generation(self) -> None:
         self.position.phase = 1
@@ -186,7 +195,7 @@ class Schedule:
         self._judge()
 
     def _judge(self) -> None:
-        run, tolerances = self._run, self._run.terms.tolerances
+        run, tolerances = self._run, self._tolerances
         if tolerances is None:
             verdict = self.strategy.verdict(run)
         else:

@@ -60,6 +60,8 @@ class Strategy:
         wanted: those that are out count as failed, and compete for their row when they arrive.
     remembers : bool
         Keep ``run.archive`` in any space, and evaluate no point twice.
+    reads_tolerances : bool
+        Its `verdict` weighs ``tol`` and ``atol``. Otherwise SciPy's rule takes the verdict's place.
     """
 
     min_size: ClassVar[int] = 5
@@ -68,6 +70,7 @@ class Strategy:
     counts_points: ClassVar[bool] = False
     concurrent: ClassVar[bool] = False
     remembers: ClassVar[bool] = False
+    reads_tolerances: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -112,7 +115,7 @@ class Strategy:
         run.population.admit(foreign)
 
     def verdict(self, run: Run) -> Stop | None:
-        """Return a reason to stop after a generation. The caller's tolerances take its place."""
+        """Return a reason to stop after a generation."""
         terms = run.terms
         precision = FINE if terms.polish and not terms.patient else FULL
         patience = 100 + 5 * run.box.dimension
@@ -121,5 +124,6 @@ class Strategy:
         return verdict if verdict is Stop.CONVERGED or not terms.patient else None
 
     def is_close_enough(self, run: Run) -> bool:
-        """Tell whether a run that is out of iterations has converged in all but its last digits."""
-        return run.monitor.has_converged(run.population, run.box, ROUGH)
+        """Tell whether a run that a limit ends has found the minimum all the same."""
+        own_rule = run.terms.tolerances is None
+        return own_rule and run.monitor.has_converged(run.population, run.box, ROUGH)

@@ -34,12 +34,17 @@ class Stop(StrEnum):
     CALLBACK = "callback function requested stop early"
     STAGNATED = "The search stagnated: it stopped improving before it converged."
     PLATEAU = "The search stagnated on a plateau: points far apart share the best value."
+    FLAT = "The objective is flat."
     UNCONFIRMED = "Restarts ended in different minima, so the best one may not be global."
     UNBOUNDED = "The objective returned -inf."
 
     @property
     def successful(self) -> bool:
         return self in (Stop.CONVERGED, Stop.TARGET, Stop.EXHAUSTED)
+
+    @property
+    def is_limit(self) -> bool:
+        return self in (Stop.MAXITER, Stop.MAXFEV, Stop.MAX_TIME, Stop.PATIENCE)
 
 
 class Precision(NamedTuple):

@@ -102,21 +102,24 @@ def differential_evolution(
         Further arguments of `func`.
     strategy : str, Strategy or callable, optional
         A name from `skde.strategies.names`, a settings object, or SciPy's
-        ``strategy(index, population, rng=rng)``. The default is "auto", or "best1bin" if
-        `mutation`, `recombination` or ``updating="immediate"`` is given.
+        ``strategy(index, population, rng=rng)``. The default is "auto", which SciPy's default
+        name "best1bin" also stands for. ``Classic()`` is that algorithm itself.
     maxiter : int, optional
         The most iterations after the first population. For "auto" an iteration is
         ``popsize * N`` points; otherwise it is a generation. The default is 1000, or the paper's
         for a published variant, and no limit if `maxfev` or `max_time` is given.
     popsize : int, optional
         The population is ``popsize * N``, by default 15 N for SciPy's strategies and the paper's
-        size for the others. "auto" sizes its own, and uses this only to count iterations.
+        size for the others. "auto" sizes its own. It counts iterations by this, and so it waits
+        longer for a gain if this is larger.
     tol, atol : float, optional
-        If either is given, stop when ``std(values) <= atol + tol * abs(mean(values))``; the other
-        is then 0.01 or 0. A negative one leaves only the limits to end the run. With neither,
-        convergence is judged independently of the objective's offset and scale.
+        The precision, ``atol + tol * abs(value)``; with only one, the other is 0.01 or 0. "auto"
+        refines and compares its minima to that precision. Other strategies stop once the standard
+        deviation of their values is within it. A negative one leaves only the limits to end the
+        run. With neither, convergence is judged independently of the objective's offset and scale.
     mutation : float or (float, float), optional
-        F for SciPy's strategies, in [0, 2); default (0.5, 1), drawn once a generation.
+        F for SciPy's strategies, in [0, 2); default (0.5, 1), drawn once a generation. The DE
+        within "auto" starts from any other value, as it does from `recombination`.
     recombination : float, optional
         CR for SciPy's strategies, in [0, 1]; default 0.7.
     rng, seed : optional
@@ -130,9 +133,10 @@ def differential_evolution(
         Print the best value after each iteration.
     polish : bool or callable, default True
         Finish with a descent on finite differences: BFGS, SQP under constraints (also from the
-        neighbouring values of integer variables) or Levenberg-Marquardt for residuals. False
-        switches off all descents, those within "auto" too. A callable takes its place, as
-        ``polish(func, x, bounds=..., constraints=...)``, and returns an OptimizeResult.
+        neighbouring values of integer variables) or Levenberg-Marquardt for residuals. With False
+        nothing is evaluated after the search; "auto" still descends within it. A callable takes
+        its place, as ``polish(func, x, bounds=..., constraints=...)``, and returns an
+        OptimizeResult.
     init : str or array_like of shape (S, N), default "latinhypercube"
         Also "sobol", "halton" or "random"; or at least five points, which are clipped to `bounds`.
     updating : {"immediate", "deferred", "async"}, optional

@@ -26,7 +26,7 @@ from ._ledger import Ledger
 from .constraints._repair import Repair
 from .evaluation._evaluator import Evaluator
 
-_NO_POLISH_AFTER = (Stop.TARGET, Stop.EXHAUSTED, Stop.UNBOUNDED)
+_NO_POLISH_AFTER = (Stop.FLAT, Stop.TARGET, Stop.EXHAUSTED, Stop.UNBOUNDED)
 # Its reserve is this share of the budget, within so many steps of a descent.
 _SHARE, _FEWEST_STEPS, _MOST_STEPS = 0.1, 2, 30
 _MOST_POINTS, _MOST_PER_VARIABLE = 15_000, 40  # of our own polish, whichever is more

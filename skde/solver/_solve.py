@@ -25,6 +25,7 @@ from skde.parallel._threads import limit_time
 from skde.persistence._files import locked
 from skde.persistence._identity import describe_variables
 from skde.strategies._registry import resolve
+from skde.strategies.auto import Auto
 from skde.strategies.baselines._classic import UPDATING, Classic, Custom
 
 from ._call import UNSET, Call
@@ -38,11 +39,8 @@ from .evaluation._evaluator import Evaluator
 from .evaluation._gradients import read_jac
 
 
-def solve(call: Call, several: bool = False, plain: bool = False) -> OptimizeResult:
-    """Run a call, for one objective or for `several`.
-
-    A `plain` run neither looks for noise nor measures the errors of a fit.
-    """
+def solve(call: Call, several: bool = False) -> OptimizeResult:
+    """Run a call, for one objective or for `several`."""
     if not callable(call.func):
         raise TypeError(f"func must be callable, got {call.func!r}")
     box = Box(call.bounds, call.integrality, call.log_scale, call.x0)
@@ -50,7 +48,7 @@ def solve(call: Call, several: bool = False, plain: bool = False) -> OptimizeRes
     rules = Constraints(call.constraints, len(box.bounds), call.eq_tol)
     generator, legacy_rng = _choose_generator(call.rng, call.seed)
     settings, vectorized = _make_strategy(call, workers, legacy_rng)
-    selection = Selection() if plain else read_selection(call, box, settings, several)
+    selection = read_selection(call, box, settings, several)
     _check_kinds(box, rules, call.polish)
     given, timeout = _make_task(call, box, rules, selection), _read_timeout(call.timeout)
     task = given.adapted(box.form.on_arrays)
@@ -103,13 +101,25 @@ def _make_task(call: Call, box: Box, rules: Constraints, selection: Selection) -
 
 
 def _make_strategy(call: Call, workers: Any, legacy_rng: bool) -> tuple[Strategy, bool]:
-    """Return the settings, and whether `func` is called with columns."""
+    """Return the settings, and whether `func` is called with columns.
+
+    As in SciPy, `workers` overrides `vectorized`, and either of them immediate updating.
+    """
     updating = _read_updating(call.updating, call.batch_size, call.vectorized)
-    settings = _choose_strategy(
-        call.strategy, call.mutation, call.recombination, updating, legacy_rng
-    )
-    implicit = call.strategy is None and updating is None
-    return _reconcile(settings, workers, call.vectorized, implicit)
+    settings = _choose_strategy(call, updating, legacy_rng)
+    parallel = not _is_serial(workers)
+    if parallel and call.vectorized:
+        warn("differential_evolution: the 'workers' keyword overrides the 'vectorized' keyword")
+    if not (parallel or call.vectorized):
+        return settings, False
+    # SciPy's opening words, which callers' warning filters match.
+    keyword = f"differential_evolution: the '{'workers' if parallel else 'vectorized'}' keyword"
+    if isinstance(settings, Classic | Custom) and settings.updating == "immediate":
+        warn(f"{keyword} has overridden updating='immediate' to updating='deferred'")
+        settings = dataclasses.replace(settings, updating="deferred")
+    elif _is_scipys_default(call.strategy) and updating != "deferred":
+        warn(f"{keyword} implies updating='deferred'; pass that, or strategy='auto'")
+    return settings, not parallel
 
 
 def _make_checkpoint(
@@ -164,49 +174,31 @@ def _read_timeout(timeout: Any) -> float | None:
     return None if timeout is None or timeout == np.inf else float(timeout)
 
 
-def _choose_strategy(
-    strategy: Any, mutation: Any, recombination: Any, updating: Any, legacy_rng: bool
-) -> Strategy:
+def _choose_strategy(call: Call, updating: str | None, legacy_rng: bool) -> Strategy:
     """Return the settings for a call, with ``updating`` as the caller asked for it."""
-    tuned = {"mutation": mutation, "recombination": recombination}
-    tuned = {name: value for name, value in tuned.items() if value is not None}
+    given = {"mutation": call.mutation, "recombination": call.recombination}
+    tuned: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     classic = Classic(**tuned)  # checks them, whichever strategy runs
-    if strategy is None:
-        strategy = "best1bin" if tuned or updating == "immediate" else "auto"
-    settings = resolve(strategy)
-    if not isinstance(settings, Classic | Custom):
-        # Hosts such as lmfit spell out SciPy's defaults, which must not draw a warning.
-        if classic != Classic():
-            warn(f"{settings.name} does not use {' or '.join(tuned)}; see skde.strategies")
-        return settings
-    if updating is None:
-        updating = settings.updating if settings is strategy else "immediate"
-    extra = tuned if isinstance(settings, Classic) else {"legacy_rng": legacy_rng}
-    return dataclasses.replace(settings, updating=updating, **extra)
+    settings = Auto() if _is_scipys_default(call.strategy) else resolve(call.strategy)
+    if isinstance(settings, Classic | Custom):
+        if updating is None:
+            updating = settings.updating if settings is call.strategy else "immediate"
+        extra = tuned if isinstance(settings, Classic) else {"legacy_rng": legacy_rng}
+        return dataclasses.replace(settings, updating=updating, **extra)
+    # Hosts such as lmfit spell out SciPy's defaults, which say nothing about the problem.
+    changed = [name for name in tuned if getattr(classic, name) != getattr(Classic(), name)]
+    if isinstance(settings, Auto):
+        means: dict[str, Any] = {name: float(np.mean(getattr(classic, name))) for name in changed}
+        return dataclasses.replace(settings, **means)
+    if changed:
+        warn(f"{settings.name} does not use {' or '.join(changed)}; see skde.strategies")
+    return settings
+
+
+def _is_scipys_default(strategy: Any) -> bool:
+    """People copy the name "best1bin" from SciPy's manual, and do not mean to choose by it."""
+    return strategy is None or (isinstance(strategy, str) and resolve(strategy) == Classic())
 
 
 def _is_serial(workers: Any) -> bool:
     return isinstance(workers, int | float | np.integer) and bool(workers == 1)
-
-
-def _reconcile(
-    settings: Strategy, workers: Any, vectorized: Any, implicit: bool
-) -> tuple[Strategy, bool]:
-    """Let `workers` override `vectorized`, and either of them immediate updating.
-
-    `implicit` says that the call names neither strategy nor updating, which in SciPy's terms asks
-    for immediate updating and draws its warning.
-    """
-    parallel = not _is_serial(workers)
-    if parallel and vectorized:
-        warn("differential_evolution: the 'workers' keyword overrides the 'vectorized' keyword")
-    if not (parallel or vectorized):
-        return settings, False
-    # SciPy's opening words, which callers' warning filters match.
-    keyword = f"differential_evolution: the '{'workers' if parallel else 'vectorized'}' keyword"
-    if isinstance(settings, Classic | Custom) and settings.updating == "immediate":
-        warn(f"{keyword} has overridden updating='immediate' to updating='deferred'")
-        settings = dataclasses.replace(settings, updating="deferred")
-    elif implicit:
-        warn(f"{keyword} implies updating='deferred'; pass that, or a strategy")
-    return settings, not parallel

@@ -9,6 +9,7 @@ from scipy.optimize import Bounds, OptimizeResult, rosen
 from support.solver import FAMILIES, Watched, assert_same, bowl, box, rastrigin
 
 from skde import differential_evolution
+from skde.strategies import Classic
 
 every_family = pytest.mark.parametrize("strategy", FAMILIES)
 
@@ -40,24 +41,26 @@ def test_the_result_has_scipys_fields_and_they_agree(strategy):
     [
         ({}, "auto"),
         ({"updating": "deferred", "popsize": 8, "tol": 0.1}, "auto"),
-        ({"mutation": 0.6}, "best1bin"),
-        ({"recombination": 0.9}, "best1bin"),
-        ({"updating": "immediate"}, "best1bin"),
+        ({"mutation": 0.6}, "auto"),
+        ({"recombination": 0.9}, "auto"),
+        ({"updating": "immediate"}, "auto"),
+        ({"strategy": "best1bin"}, "auto"),
+        ({"strategy": Classic(), "mutation": 0.6}, "best1bin"),
         ({"strategy": "rand2exp", "mutation": 0.6}, "rand2exp"),
     ],
 )
-def test_a_call_that_tunes_scipys_algorithm_gets_it(options, name):
+def test_only_another_name_or_a_settings_object_replaces_auto(options, name):
     assert differential_evolution(bowl, box(2), maxiter=1, **options).strategy == name
 
 
-@pytest.mark.parametrize("strategy", ["auto", "best1bin"])
+@pytest.mark.parametrize("strategy", ["auto", Classic(updating="immediate")])
 @pytest.mark.parametrize(("maxiter", "popsize"), [(0, 15), (1, 2), (7, 3), (20, 15)])
 def test_evolution_costs_no_more_than_in_scipy(strategy, maxiter, popsize):
     result = differential_evolution(
         rastrigin, box(4), (), strategy, maxiter, popsize, polish=False, noisy=False, rng=0
     )
-    assert result.nit == maxiter
-    assert maxiter < result.npoints / (popsize * 4) <= maxiter + 1
+    assert result.nit == maxiter or result.success
+    assert result.nit < result.npoints / (popsize * 4) <= maxiter + 1
 
 
 @every_family
@@ -68,7 +71,8 @@ def test_a_given_tolerance_is_scipys_rule(strategy, tolerance):
     )
     energies = result.population_energies
     assert result.success
-    assert 1e-6 < energies.std() <= tolerance.get("atol", 0) + tolerance["tol"] * energies.mean()
+    assert strategy == "auto" or energies.std() > 1e-6
+    assert energies.std() <= tolerance.get("atol", 0) + tolerance["tol"] * energies.mean()
 
 
 def test_old_and_new_seeds_follow_scipys_rules():
@@ -94,7 +98,7 @@ def test_a_shared_generator_moves_on():
     ("init", "size"), [("latinhypercube", 30), ("sobol", 32), ("halton", 30), ("random", 30)]
 )
 def test_named_designs_have_scipys_sizes(init, size):
-    result = differential_evolution(bowl, box(2), (), "best1bin", 0, init=init, polish=False)
+    result = differential_evolution(bowl, box(2), (), Classic(), 0, init=init, polish=False)
     assert result.population.shape == (size, 2)
     assert result.nfev == size
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 VARIANTS = ["nmside", "mde", "dn_dade", "mpdlsde", "ede"]
-FAMILIES = ["auto", "best1bin", "lshade", *VARIANTS]
+FAMILIES = ["auto", "randtobest1bin", "lshade", *VARIANTS]
 
 
 def box(dimension):

@@ -16,9 +16,9 @@ from skde.engine.space import sample
 from skde.numerics import Floats, Indices
 from skde.numerics.gaussian import Gaussian, fold, unfold
 
-from ._evidence import Evidence
-from ._population import POPULATION_HIT, PopulationAttempt, region, restart_centre
+from ._population import PopulationAttempt, region, restart_centre
 from ._search import Attempt, Searcher, Switches, mean_of_best
+from ._verdict import Evidence
 
 stored(Gaussian)
 
@@ -26,7 +26,12 @@ _FIRST_SPREAD, _FINISHING_SPREAD = 0.2, 0.01  # standard deviations, as shares o
 _INTEGER_SPREAD = 0.2  # the least, in steps, so that the neighbours are still tried
 _OPTION_RATE, _LEAST_CHANCE = 0.1, 0.05
 _GROWTH, _MOST_COORDINATES = 3, 200_000  # of a population
+_PLATEAU_WIDENING = 1.3  # of the step size, to look beyond equal values
+_MOST_BUDGET = 0.6  # the share of what is left that a restart may plan for
+_WIDE_SHARE = 0.6  # of a wide batch; the descents get the rest
 _WARM_UP = 200  # points for each variable, before CMA-ES can be judged by its gains
+_MOST_WARM_UP = 0.5  # of a budget
+_PRIOR = 0.3  # on a landscape with kinks
 
 
 @stored
@@ -102,17 +107,18 @@ class CMAAttempt(PopulationAttempt):
     arrived: list[Population] = field(default_factory=list)
 
     @classmethod
-    def around(cls, run: Run, switches: Switches, start: Population, hits: float) -> CMAAttempt:
+    def around(cls, run: Run, switches: Switches, start: Population) -> CMAAttempt:
         """Return a small search that finishes what a descent could not."""
         centre, point = restart_centre(run, 0), start.points[0]
         spread = Distribution.around(
             region(run, centre), point, _FINISHING_SPREAD, switches.rotation
         )
-        return cls(centre=centre, size=_usual_size(run), distribution=spread, best=start, hits=hits)
+        size = _usual_size(run)
+        return cls(centre=centre, size=size, distribution=spread, best=start, origin="best")
 
     @property
     def ready(self) -> bool:
-        return not self.out or self.hits == POPULATION_HIT
+        return not self.out or self.origin == "population"
 
     def propose(self, run: Run) -> Batch:
         count = self.size if run.width == 1 else min(run.room, self.size)
@@ -127,7 +133,7 @@ class CMAAttempt(PopulationAttempt):
         order, gaussian = members.order(), self.distribution.gaussian
         self.distribution.update(self.region(run), members.points.take(order, axis=0))
         if members.scores[order[0]] == members.scores[order[len(order) // 2]]:
-            gaussian.sigma *= 1.3  # look beyond a plateau
+            gaussian.sigma *= _PLATEAU_WIDENING
         self.review(run, evidence, members)
         return True
 
@@ -143,9 +149,10 @@ class CMASearch(Searcher):
     def begin(self, run: Run, evidence: Evidence) -> Attempt | None:
         if not self.switches.cma or (self.started and not self.switches.restarts):
             return None
-        affordable = 0.6 * (run.terms.maxfev - run.npoints) / self.generations
-        grown = min(_GROWTH * self.size, affordable, _MOST_COORDINATES / run.box.dimension)
-        wide = run.terms.iteration_points if run.terms.wide else 0.6 * run.width
+        affordable = _MOST_BUDGET * (run.terms.maxfev - run.npoints) / self.generations
+        growth = 1 if evidence.is_unimodal else _GROWTH
+        grown = min(growth * self.size, affordable, _MOST_COORDINATES / run.box.dimension)
+        wide = run.terms.iteration_points if run.terms.wide else _WIDE_SHARE * run.width
         self.size = 2 * round(max(_usual_size(run), grown, wide) / 2)
         centre, first, self.first = restart_centre(run, self.started), self.first, None
         box = region(run, centre)
@@ -157,14 +164,21 @@ class CMASearch(Searcher):
         return CMAAttempt(centre=centre, size=self.size, distribution=distribution)
 
     def note_end(self, run: Run, evidence: Evidence, attempt: Attempt) -> None:
-        if isinstance(attempt, CMAAttempt) and attempt.hits == POPULATION_HIT:
+        if isinstance(attempt, CMAAttempt) and attempt.origin == "population":
             self.generations = max(attempt.spent / attempt.size, 1.0)
 
+    def prior(self, run: Run, evidence: Evidence) -> float:
+        """It suits kinks, at which descents get stuck."""
+        kinked = max(1 - evidence.smooth - evidence.flat, 0.0)
+        return 0.0 if self.switches.favours_descents(run) else _PRIOR * kinked
+
     def is_urgent(self, run: Run, evidence: Evidence) -> bool:
-        """Its first run is urgent while it warms up, unless the problem favours descents."""
+        """Its first run is urgent while it warms up, if the descents have got stuck at kinks."""
         spent = sum(each.spent for each in self.attempts if isinstance(each, CMAAttempt))
-        young = self.started == len(self.attempts) and spent < _WARM_UP * run.box.dimension
-        return self.switches.cma and young and not self.switches.favours_descents(run)
+        warm_up = min(_WARM_UP * run.box.dimension, _MOST_WARM_UP * run.terms.maxfev)
+        young = self.started == len(self.attempts) and spent < warm_up
+        needed = not (len(evidence.minima) or evidence.flat or self.switches.favours_descents(run))
+        return self.switches.cma and young and needed
 
 
 def _usual_size(run: Run) -> int:

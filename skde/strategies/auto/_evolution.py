@@ -1,7 +1,9 @@
-"""Success-history DE: current-to-pbest/1/bin with an archive.
+"""Differential evolution, whose population shrinks linearly over a planned number of points.
 
-With a budget, the population shrinks linearly over what is left of it, as in L-SHADE (Tanabe and
-Fukunaga, 2014). Without one, each restart has twice the members.
+Most runs are *short*: DE/pbest/1/bin, which mixes the parts of many good points quickly. Such a run
+ends at its horizon and leaves the last digits to the local search, and the next is twice as long.
+A long budget begins with one long run of L-SHADE (Tanabe and Fukunaga, 2014), which is
+current-to-pbest/1/bin with an archive, and F and CR from a history of successes.
 """
 
 from __future__ import annotations
@@ -11,28 +13,36 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skde.engine import Batch, Population, Run, Stop, stored
+from skde.engine import Batch, Population, Run, stored
 from skde.engine.operators import (
     DonorArchive,
     binomial,
     cauchy_factors,
     current_to_pbest,
+    differential,
     draw_below,
+    draw_donors,
     lehmer_mean,
     midpoint,
     normal_rates,
+    redraw,
 )
 from skde.engine.space import sample
 from skde.numerics import Floats
 
-from ._evidence import Evidence
 from ._population import PopulationAttempt, restart_centre
 from ._search import Attempt, Searcher
+from ._verdict import Evidence
 
-_SLOTS, _LEADERS, _FEWEST = 5, 0.2, 8
-_POINTS_PER_MEMBER = 400  # the population gets one more member for so many points of the budget
-_LONGEST = 3000  # the most points for each variable that one run plans for
+_SLOTS, _LEADERS, _FEWEST = 5, 0.2, 8  # of the history; p; and the members in the end
+_USUAL_CENTRE = 0.5  # of F and of CR
+_SHORTEST, _LONGEST = 150, 2100  # the horizon, in points for each variable
+_POINTS_PER_MEMBER, _POINTS_PER_MEMBER_IF_LONG = 30, 280  # of the horizon
+_MOST_PER_VARIABLE = 20  # members
+_LEAST_GENERATIONS = 25  # for a population whose size the caller has set
 _SHARE = 0.7  # of the remaining points, that DE may expect to get
+_PRIOR = 1.2  # on a landscape that is flat in steps
+_LONG_BUDGETS, _PRIOR_IF_LONG = (15_000, 55_000), 2.0  # over these budgets, it grows to that
 
 
 @stored
@@ -42,10 +52,11 @@ class DEAttempt(PopulationAttempt):
 
     members: Population
     archive: DonorArchive
-    shrinkage: float = 0.0  # members for each point that the whole run has left; 0 for a fixed size
-    horizon: float = 0.0  # the points that were left at its start
-    persists: bool = False  # it goes on until SciPy's tolerances end the run
-    centres: Floats = field(default_factory=lambda: np.full((2, _SLOTS), 0.5))  # of F and of CR
+    horizon: float  # the points over which it shrinks
+    first_size: int
+    last_size: int
+    short: bool
+    centres: Floats  # of F and of CR, in two rows
     slot: int = 0
     F: Floats = field(default_factory=lambda: np.empty(0))
     CR: Floats = field(default_factory=lambda: np.empty(0))
@@ -57,9 +68,16 @@ class DEAttempt(PopulationAttempt):
         slots = draw_below(rng, _SLOTS, len(members))
         self.F = cauchy_factors(rng, self.centres[0].take(slots))
         self.CR = normal_rates(rng, self.centres[1].take(slots))
-        mutants = current_to_pbest(rng, members, self.F, _LEADERS, self.archive, box=box)
-        trials = binomial(rng, members.points, mutants, self.CR)
-        return Batch(midpoint(box, trials, members.points), self.F, self.CR)
+        points, size = members.points, len(members)
+        if self.short:
+            pbest = members.order().take(draw_below(rng, max(2, round(_LEADERS * size)), size))
+            a, b = draw_donors(rng, size, 2)
+            mutants = differential(points[pbest], self.F, points, (a, b), box=box, rng=rng)
+        else:
+            mutants = current_to_pbest(rng, members, self.F, _LEADERS, self.archive, box=box)
+        trials = binomial(rng, points, mutants, self.CR)
+        inside = redraw(rng, box, trials) if self.short else midpoint(box, trials, points)
+        return Batch(inside, self.F, self.CR)
 
     def update(self, run: Run, evidence: Evidence, evaluated: Population) -> bool:
         members = self.members
@@ -69,19 +87,17 @@ class DEAttempt(PopulationAttempt):
             return False
         gains = members.gains(evaluated)
         self.archive.add(run.rng, members.points[gains > 0], len(members))
-        if gains.any():
+        if gains.any() and not self.short:
             self.centres[:, self.slot] = lehmer_mean(self.F, gains), lehmer_mean(self.CR, gains)
             self.slot = (self.slot + 1) % _SLOTS
         members.replace(evaluated)
-        if self.shrinkage:
-            left = min(run.terms.maxfev - run.npoints, self.horizon - self.spent / _SHARE)
-            wanted = _FEWEST + round(self.shrinkage * max(left, 0))
-            if wanted < self.size:
-                self.size, self.members = wanted, members[members.order()[:wanted]]
+        left = min(_SHARE * (run.terms.maxfev - run.npoints), self.horizon - self.spent)
+        wanted = round(np.interp(left, (0, self.horizon), (self.last_size, self.first_size)))
+        if wanted < self.size:
+            self.size, self.members = wanted, members[members.order()[:wanted]]
         self.review(run, evidence, self.members)
-        if self.done and self.persists and evidence.ending == Stop.UNCONFIRMED.name:
-            self.done = False
-            self.members.admit(run.best)
+        if self.short and left <= 0 and not self.done:
+            self.done = self.unfinished = True
         return True
 
 
@@ -94,23 +110,30 @@ class DESearch(Searcher):
         switches, terms = self.switches, run.terms
         if self.attempts or (self.started and not switches.restarts):
             return None
-        centre, left = restart_centre(run, self.started), terms.maxfev - run.npoints
+        centre, dimension = restart_centre(run, self.started), run.box.dimension
         members, self.first = self.first, None
         if members is None or centre is not None:
             members = run.best[:0]
-        size, shrinkage = run.size * 2 ** min(self.started, 4), 0.0
-        if 0 < left < math.inf and switches.usual_size and not switches.persists:
-            left = min(left, _LONGEST * run.box.dimension)
-            size = int(min(_FEWEST + left / _POINTS_PER_MEMBER, 20 * run.box.dimension))
-            shrinkage = max(size - _FEWEST, 0) / left
+        horizon = max(min(_SHARE * (terms.maxfev - run.npoints), _LONGEST * dimension), 1)
+        is_long = _LONG_BUDGETS[0] < terms.maxfev < math.inf and not self.started
+        short = switches.restarts and (switches.descent or switches.cma) and not is_long
+        if short:
+            horizon = min(horizon, _SHORTEST * dimension * 2**self.started)
+        per_member = _POINTS_PER_MEMBER if short else _POINTS_PER_MEMBER_IF_LONG
+        size = int(_FEWEST + horizon / per_member)
+        given = [[switches.mutation], [switches.recombination]]
+        size = run.size if terms.sized else min(size, _MOST_PER_VARIABLE * dimension)
+        size = max(size, len(members), terms.iteration_points * terms.wide)
         return DEAttempt(
             centre=centre,
-            size=max(size, len(members), terms.iteration_points * terms.wide),
+            size=size,
+            first_size=size,
+            last_size=size if terms.wide else _FEWEST,
             members=members.copy(),
-            archive=DonorArchive.empty(run.box.dimension),
-            shrinkage=shrinkage,
-            horizon=left,
-            persists=switches.persists,
+            archive=DonorArchive.empty(dimension),
+            horizon=max(horizon, _LEAST_GENERATIONS * size),
+            short=short,
+            centres=np.full((2, _SLOTS), _USUAL_CENTRE if self.started else given),
         )
 
     def absorb(self, run: Run, evidence: Evidence, foreign: Population) -> None:
@@ -118,13 +141,9 @@ class DESearch(Searcher):
             assert isinstance(attempt, DEAttempt)
             attempt.members.admit(foreign)
 
-    def head_start(self, run: Run) -> float:
-        """On a long budget, a large population gains little until late and then passes the rest."""
-        later = self.started > len(self.attempts)
+    def prior(self, run: Run, evidence: Evidence) -> float:
+        """It suits staircases. On a long budget, its first run gains late and passes the rest."""
+        weight, later = _PRIOR * evidence.flat, self.started > len(self.attempts)
         if later or self.switches.favours_descents(run) or run.terms.maxfev == math.inf:
-            return 0.0
-        return min(max(run.terms.maxfev - 15_000, 0) / 20_000, 2.0)
-
-    def is_urgent(self, run: Run, evidence: Evidence) -> bool:
-        """A caller who sets tolerances or the number of members expects DE to do the work."""
-        return self.switches.persists or not self.switches.usual_size
+            return weight
+        return weight + float(np.interp(run.terms.maxfev, _LONG_BUDGETS, (0, _PRIOR_IF_LONG)))

@@ -20,9 +20,9 @@ from skde.numerics import Floats
 from skde.numerics.averages import robust_deviation, robust_mean
 
 from ._cma import Distribution
-from ._evidence import Evidence
 from ._population import PRECISION, region, restart_centre
 from ._search import Attempt, Searcher, mean_of_best
+from ._verdict import Evidence
 
 _FIRST_SPREAD, _SPREAD_AT_X0 = 0.25, 0.02  # of the region
 _EXPLORING = 0.7  # of a budget; the rest refines
@@ -137,7 +137,7 @@ class NoisySearch(Searcher):
 
     ended: list[NoisyAttempt] = field(default_factory=list)
     explores: bool = True
-    concluded: bool = False
+    ending: str | None = None  # the name of the reason to stop, once the last run has ended
 
     def begin(self, run: Run, evidence: Evidence) -> Attempt:
         left = run.terms.maxfev - run.npoints
@@ -163,8 +163,7 @@ class NoisySearch(Searcher):
         assert isinstance(attempt, NoisyAttempt)
         self.ended.insert(0, attempt)
         if attempt.refines:
-            self.concluded = True
-            evidence.ending = (Stop.CONVERGED if attempt.converged else Stop.STAGNATED).name
+            self.ending = (Stop.CONVERGED if attempt.converged else Stop.STAGNATED).name
             return
         self.ended = [self.ended[row] for row in self._estimates(run).order()[:4]]
         maxfev = run.terms.maxfev
@@ -176,9 +175,6 @@ class NoisySearch(Searcher):
         for attempt in self.attempts:
             assert isinstance(attempt, NoisyAttempt)
             attempt.arrived.append(foreign[foreign.order()[: attempt.size // 4]])
-
-    def is_pending(self) -> bool:
-        return not self.concluded
 
     def _estimates(self, run: Run) -> Population:
         return run.minima[:0].join(*(attempt.estimate(run) for attempt in self.ended))

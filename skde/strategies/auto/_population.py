@@ -12,15 +12,21 @@ from skde.engine.stopping import Monitor, Precision
 from skde.numerics import Floats
 from skde.strategies._scales import scales
 
-from ._evidence import Evidence
 from ._search import Attempt
+from ._verdict import Evidence, Origin
 
 PRECISION = Precision(1e-12, 1e-6)
-POPULATION_HIT = 2
+_PATIENCE, _PATIENCE_PER_VARIABLE = 10, 7  # generations, over which stagnation is judged
+_TIED = 4  # generations in which the better half shares one value, as on a step of a staircase
+# Along a flat valley the members stay apart, while their values agree to these shares.
+_LEVEL_OF_DECREASE, _LEVEL_OF_VALUE = 1e-12, 1e-11
+_WITHIN_PRECISION = 0.03  # or to this share of the caller's precision
 _CLOSED_IN = 0.06  # members within this share of the region have chosen a basin
+_CLEAR = 3  # and it is another if the best point is so many times as far from them
 _OUTDONE = 0.5  # they cannot catch up if their values span less than this share of their lag
 _NEAR = 1e-2  # members have reached a known minimum this close, in units of each variable's scale
 _CAUGHT_UP = 1e-6  # and this little above it, as a share of their total decrease
+_NARROWER = 100  # a restart's own region must be this much narrower than the box
 
 
 @dataclass(eq=False, kw_only=True)
@@ -29,9 +35,11 @@ class PopulationAttempt(Attempt):
 
     centre: Floats | None
     size: int
-    hits: float = POPULATION_HIT
+    origin: Origin = "population"
     best: Population | None = None
     spent: int = 0
+    unfinished: bool = False  # it has ended short of a minimum, which a descent is to find
+    tied: int = 0  # generations without a gain in which the better half had the best value
     monitor: Monitor = field(default_factory=Monitor)
 
     def region(self, run: Run) -> Box:
@@ -39,31 +47,31 @@ class PopulationAttempt(Attempt):
 
     def review(self, run: Run, evidence: Evidence, members: Population) -> None:
         """End when the members converge, stagnate, or close in on something known or worse."""
-        run.population, box = members, self.region(run)
+        run.population, box, monitor = members, self.region(run), self.monitor
         members = members[members.order()[: max(2, (len(members) + 1) // 2)]]
         if self.best is None or members.scores[0] < self.best.scores[0]:
-            self.best = members[0]
-        if math.isnan(self.monitor.level):
-            self.monitor.level = run.monitor.level
-        verdict = self.monitor.judge(members, box, PRECISION, 10 + 7 * box.dimension, run.roughness)
+            self.best, self.tied = members[0], 0
+        self.tied += bool(members.scores[-1] == self.best.scores[0])
+        if math.isnan(monitor.level):
+            monitor.level = run.monitor.level
+        patience = _PATIENCE + _PATIENCE_PER_VARIABLE * box.dimension
+        verdict = monitor.judge(members, box, PRECISION, patience, run.roughness)
         lowest, highest = complex(members.scores[0]), complex(members.scores[-1])
         spread = highest.imag - lowest.imag if highest.real == 0 else math.inf
         value = float(self.best.values[0])
-        # Along a flat valley the values agree to their last digits, while the members stay apart.
-        level = self.monitor.spread <= min(1e-12 * (self.monitor.level - value), 1e-11 * abs(value))
+        level = min(_LEVEL_OF_DECREASE * (monitor.level - value), _LEVEL_OF_VALUE * abs(value))
+        level = max(level, _WITHIN_PRECISION * evidence.precision(run, value))
+        settled = monitor.spread <= level or self.tied >= _TIED + box.dimension
+        lag = value - float(run.best.values[0])
         if (row := self._known_minimum(run, evidence, self.best, spread)) is not None:
-            evidence.hit(row, self.hits)
-        elif verdict is Stop.CONVERGED or (verdict is None and level):
-            evidence.add(run, self.best, self.hits)
-        elif verdict is not None:
-            if not evidence.beats(run, complex(run.best.scores[0]), lowest):
-                evidence.ending = verdict.name
-        elif spread < _OUTDONE * (value - run.best.values[0]) and _is_elsewhere(run, box, members):
-            evidence.misses += 1
-        else:
+            self.reached = complex(evidence.minima.scores[row])
+        elif verdict is Stop.CONVERGED or settled:
+            evidence.note_minimum(run, self.best)
+        elif spread < _OUTDONE * lag and _is_elsewhere(run, box, members):
+            evidence.abandoned += 1
+        elif verdict is None and not 0 < lag <= evidence.tolerance(run, value) - spread:
             return
         self.done = True
-        evidence.effort_since_record += self.hits == POPULATION_HIT
 
     def _known_minimum(
         self, run: Run, evidence: Evidence, best: Population, spread: float
@@ -77,21 +85,22 @@ class PopulationAttempt(Attempt):
         for row in evidence.near(run, best, _NEAR) if caught.any() else ():
             if caught[row]:
                 return int(row)
-        return 0 if lags[0] + spread <= evidence.tolerance(run, value, 1e3) else None
+        return None
 
 
 def _is_elsewhere(run: Run, box: Box, members: Population) -> bool:
     """Tell whether the members have closed in on a place that is clear of the best point."""
     offsets = box.difference(box.snap(members.points), box.snap(run.best.points)) / box.width
     extent = np.ptp(offsets, axis=0).max()
-    return bool(extent < _CLOSED_IN and np.abs(offsets[0]).max() > 3 * extent)
+    return bool(extent < _CLOSED_IN and np.abs(offsets[0]).max() > _CLEAR * extent)
 
 
 def restart_centre(run: Run, started: int) -> Floats | None:
     """Return the point whose scales a restart takes. Every second one searches the whole box."""
     whole = started % 2 and not run.box.unbounded.any()
     lengths = scales(run).lengths(run.best.points[0])
-    return None if whole or (100 * lengths >= run.box.width).all() else run.best.points[0].copy()
+    loose = (_NARROWER * lengths < run.box.width).any()
+    return run.best.points[0].copy() if loose and not whole else None
 
 
 def region(run: Run, centre: Floats | None) -> Box:

@@ -15,13 +15,15 @@ from skde.numerics import Floats
 from skde.strategies._scales import scales
 from skde.strategies._scan import CoordinateScan
 
-from ._evidence import Evidence
 from ._search import Attempt
+from ._verdict import Evidence
 
 MOST_SCANNED = 1000  # variables
 # Fibonacci numbers, at which steps by the golden ratio are spread most evenly.
 _FIRST_ROUNDS, _EVEN_ROUNDS, _ALL_ROUNDS = 8, 21, 89
 _INTERACTION = 1e-3  # as a share of the single changes
+_LEAST_GAIN = 1e-9  # as a share of a typical change
+_MOST_AT_ONCE = 5  # of the rounds that follow from earlier results
 
 
 @stored
@@ -30,9 +32,8 @@ class Scan(CoordinateScan, Attempt):
     """A scan that finds no gain is strong evidence that its base is the global minimum."""
 
     planned: Floats  # the places of the rounds that are out
-    hits: float = 8
     joining: bool = False  # the best values are to be tried together
-    gained: bool = False  # that point was better than the base
+    joined: bool = False  # that point was better than the base
 
     @classmethod
     def begin(cls, run: Run, base: Population) -> Scan:
@@ -48,7 +49,7 @@ class Scan(CoordinateScan, Attempt):
         done, most = len(self.rises) - 1, max(1, run.width // (2 * box.dimension))
         if done >= _EVEN_ROUNDS:
             midpoints, ease = self.intervals(box.lower, box.upper)
-            easiest = (-ease).argsort(axis=0)[: min(most, _ALL_ROUNDS - done, 5)]
+            easiest = (-ease).argsort(axis=0)[: min(most, _ALL_ROUNDS - done, _MOST_AT_ONCE)]
             self.planned = box.clip(np.take_along_axis(midpoints, easiest, axis=0))
         else:
             last = 1 if not done else _FIRST_ROUNDS if done < _FIRST_ROUNDS else _EVEN_ROUNDS
@@ -61,7 +62,7 @@ class Scan(CoordinateScan, Attempt):
     def update(self, run: Run, evidence: Evidence, evaluated: Population) -> bool:
         if self.joining:
             self.done = True
-            self.gained = bool(evaluated.scores[0] < self.base.scores[0])
+            self.joined = bool(evaluated.scores[0] < self.base.scores[0])
             return False
         rises = np.where(evaluated.violations == 0, evaluated.values - self.base.values, np.inf)
         singles = rises[: self.planned.size].reshape(self.planned.shape)
@@ -71,9 +72,8 @@ class Scan(CoordinateScan, Attempt):
         rounds = len(self.rises) - 1
         if rounds == _ALL_ROUNDS or (rounds == _FIRST_ROUNDS and not self.multimodal().any()):
             typical = np.median(np.abs(self.rises[np.isfinite(self.rises)]))
-            self.joining = bool(self.rises.min() < -1e-9 * typical)
+            self.joining = bool(self.rises.min() < -_LEAST_GAIN * typical)
             self.done = not self.joining
             if self.done and len(rows := evidence.near(run, self.base)):
-                evidence.hit(rows[0], self.hits)
-                evidence.scanned = True
+                self.origin, self.reached = "scan", complex(evidence.minima.scores[rows[0]])
         return False

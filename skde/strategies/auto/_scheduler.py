@@ -3,9 +3,9 @@
 Each search has a share of the points, and the one that is owed most proposes the next batch
 (deficit round robin). A share is the sum of four weights:
 
-- a floor, so that no search can be starved, and a head start for one that is slow to gain;
+- a floor, so that no search can be starved, and a prior for what it suits;
 - the search's part in the expected improvement, judged from its own recent gains;
-- a bonus for holding the best point;
+- its *merit*: its part in the best few results of whole attempts;
 - a large bonus for an *urgent* attempt, which pays only if it runs to its end.
 """
 
@@ -15,24 +15,31 @@ import math
 from bisect import bisect_right
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from skde.engine import Batch, Population, Run, Stop, stored
+from skde.engine.stopping import within_tolerance
 
 from ._cma import CMASearch
-from ._evidence import Evidence
 from ._evolution import DESearch
 from ._local import LocalSearch
 from ._noisy import NoisySearch
 from ._search import Attempt, Searcher, Switches
+from ._verdict import Evidence, rank
 
 # The searches for each kind of problem, with their floors.
 _SEARCHES: dict[str, dict[type[Searcher], float]] = {
-    "value": {LocalSearch: 0.1, CMASearch: 0.1, DESearch: 0.05},
-    "constraints": {LocalSearch: 2.0, CMASearch: 0.1, DESearch: 0.2},
+    "value": {LocalSearch: 0.03, CMASearch: 0.1, DESearch: 0.25},
     "residuals": {LocalSearch: 8.0, CMASearch: 0.1, DESearch: 0.05},
     "noise": {NoisySearch: 1.0},
 }
-_LEADING, _URGENT = 0.3, 12.0
+_MERIT, _URGENT = 0.5, 12.0
+_RANKED = 5  # the best results, each of which earns half the merit of the one before
 _RECENT = 0.3  # the window for gains, as a share of a search's points
+_LEAST_WINDOW = 10  # points for each variable
+_LEAST_GAIN = 1e-9  # as a share of the value
+_MOST_GAINS = 1000  # that an account keeps
+_CLOSING = 0.85  # the share of a budget after which the best point gets a last descent
 
 
 @stored
@@ -43,30 +50,32 @@ class Account:
     search: Searcher
     floor: float
     credit: float = 0.0
+    merit: float = 0.0  # its part in the best results, from 0 to 1
     spent: int = 0
     times: list[int] = field(default_factory=list)
     scores: list[complex] = field(default_factory=list)
 
-    def note(self, evaluated: Population) -> None:
-        self.spent += len(evaluated.scores)
-        score = evaluated.scores[evaluated.scores.argmin()]
+    def note(self, count: int, score: np.complex128) -> None:
+        self.spent += count
         if not self.scores or score < self.scores[-1]:
             self.times.append(self.spent)
             self.scores.append(complex(score))
-        if len(self.times) > 1000:  # only the recent ones count
-            del self.times[:500:2], self.scores[:500:2]
+        if len(self.times) > _MOST_GAINS:  # only the recent ones count
+            older = slice(0, _MOST_GAINS // 2, 2)
+            del self.times[older], self.scores[older]
 
     def expected_gain(self, run: Run, best: complex) -> float:
         """Return the expected improvement on `best` per point, assuming exponential gains."""
         if not self.scores:
             return 0.0
-        window = max(_RECENT * self.spent, 10 * run.box.dimension)
+        window = max(_RECENT * self.spent, _LEAST_WINDOW * run.box.dimension)
         now = self.scores[-1]
         before = self.scores[max(bisect_right(self.times, self.spent - window) - 1, 0)]
         if best.real > 0:  # nothing is feasible yet, so the gains are in violation
             gain, lag, least = before.real - now.real, now.real - best.real, 0.0
         elif now.real == 0:
-            gain, lag, least = before.imag - now.imag, now.imag - best.imag, 1e-9 * abs(now.imag)
+            gain, lag = before.imag - now.imag, now.imag - best.imag
+            least = _LEAST_GAIN * abs(now.imag)
         else:
             return 0.0
         return gain / window * math.exp(-max(lag, 0) / gain) if least < gain < math.inf else 0.0
@@ -79,29 +88,38 @@ class Scheduler:
 
     accounts: list[Account]
     evidence: Evidence
+    # The best results of attempts, each with the position of its account.
+    ranking: list[tuple[complex, int]] = field(default_factory=list)
     begun: int = 0
+    closing: bool = False
+    # With ``tol`` or ``atol``, the best points so far, which are the result's population.
+    elite: Population | None = None
     verdict: str | None = None
 
     @classmethod
     def begin(cls, run: Run, switches: Switches, first: Population) -> Scheduler:
         if run.selection.noisy:
             floors = _SEARCHES["noise"]
-        elif switches.favours_descents(run):
-            floors = _SEARCHES["residuals" if run.terms.residuals else "constraints"]
         else:
-            floors = _SEARCHES["value"]
+            floors = _SEARCHES["residuals" if run.terms.residuals and switches.descent else "value"]
         accounts = [Account(each(switches, first), floor) for each, floor in floors.items()]
         for account in accounts[1:]:  # the first sample was their first generation
             account.credit = -run.size
-        return cls(accounts, Evidence.none_yet(first))
+        evidence = Evidence.none_yet(first)
+        evidence.note_best(run)
+        return cls(accounts, evidence, elite=first.copy() if run.terms.tolerances else None)
 
     def propose(self, run: Run) -> Batch | None:
         """Return a batch, tagged with the number of its attempt."""
+        if not self.closing and run.npoints > _CLOSING * run.terms.maxfev:
+            self.closing, local = True, self.accounts[0].search
+            if isinstance(local, LocalSearch):
+                local.close(run, self.evidence)
         accounts = sorted(self.accounts, key=lambda account: -account.credit)
         if run.width > 1 and any(each.ready for each in self.accounts[0].search.attempts):
             accounts.insert(0, self.accounts[0])  # a descent needs many rounds, so it goes first
         for account in accounts:
-            if (attempt := self._ready_attempt(run, account.search)) is not None:
+            if (attempt := self._ready_attempt(run, account)) is not None:
                 batch = attempt.propose(run)
                 count, batch.tag = len(batch.points), attempt.number
                 attempt.out += count
@@ -120,23 +138,19 @@ class Scheduler:
         for account in self.accounts:
             for attempt in account.search.attempts:
                 if attempt.number == run.batch.tag:
-                    attempt.out -= len(evaluated.scores)
-                    account.note(evaluated)
-                    ended = attempt.update(run, self.evidence, evaluated)
-                    if attempt.done:
-                        account.search.attempts.remove(attempt)
-                        self._close(run, attempt)
-                    return ended or attempt.done
+                    return self._deliver(run, account, attempt, evaluated)
         return False
 
     def absorb(self, run: Run, foreign: Population) -> None:
         """Take in points that were evaluated elsewhere."""
         run.population.admit(foreign)
+        self.evidence.note_best(run)
         self.verdict = None
         for account in self.accounts:
             account.search.absorb(run, self.evidence, foreign)
 
-    def _ready_attempt(self, run: Run, search: Searcher) -> Attempt | None:
+    def _ready_attempt(self, run: Run, account: Account) -> Attempt | None:
+        search = account.search
         for attempt in search.attempts:
             if attempt.ready:
                 return attempt
@@ -144,29 +158,81 @@ class Scheduler:
             new.number = self.begun = self.begun + 1
             new.out, search.started = 0, search.started + 1
             search.attempts.append(new)
+            if new.origin == "best":  # to catch up with the best point is no gain
+                account.times, account.scores = [account.spent], [complex(run.best.scores[0])]
         return new
 
-    def _close(self, run: Run, attempt: Attempt) -> None:
+    def _deliver(self, run: Run, account: Account, attempt: Attempt, evaluated: Population) -> bool:
+        score = evaluated.scores[evaluated.scores.argmin()]
+        attempt.out -= len(evaluated.scores)
+        account.note(len(evaluated.scores), score)
+        if self.elite is not None and score < self.elite.scores.max():
+            self.elite.admit(evaluated)
+        if score < attempt.reached:
+            attempt.reached = complex(score)
+            if score == run.best.scores[0]:
+                self._note_lead(run, attempt)
+        ended = attempt.update(run, self.evidence, evaluated)
+        if attempt.done:
+            account.search.attempts.remove(attempt)
+            if attempt.is_independent or (attempt.origin == "hop" and attempt.gained):
+                self._rank(account, attempt.reached)
+            self._end(run, attempt)
+        return ended or attempt.done
+
+    def _note_lead(self, run: Run, attempt: Attempt) -> None:
+        attempt.gained |= self.evidence.note_best(run)
+        if attempt.origin == "best":  # it goes on for the attempt that found its start
+            others = [each for each in self.under_way() if each.origin != "best"]
+            finder = min([*self.evidence.results[:1], *others], key=rank, default=attempt)
+            finder.reached = attempt.reached
+
+    def under_way(self) -> list[Attempt]:
+        return [attempt for account in self.accounts for attempt in account.search.attempts]
+
+    def _rank(self, account: Account, score: complex) -> None:
+        ranking = [*self.ranking, (score, self.accounts.index(account))]
+        self.ranking = sorted(ranking, key=lambda each: (each[0].real, each[0].imag))[:_RANKED]
+        for index, each in enumerate(self.accounts):
+            places = [place for place, (_, held) in enumerate(self.ranking, 1) if held == index]
+            each.merit = sum(0.5**place for place in places)
+
+    def _end(self, run: Run, attempt: Attempt) -> None:
         searches = [account.search for account in self.accounts]
         for search in searches:
             search.note_end(run, self.evidence, attempt)
-        verdict = Stop[self.evidence.ending] if run.selection.noisy else self.evidence.verdict(run)
+        if isinstance(searches[0], NoisySearch):
+            self.verdict = searches[0].ending
+            return
+        self.evidence.note_best(run)
+        self.evidence.note_end(attempt)
+        verdict = self.evidence.verdict(run, self.under_way())
         if any(search.is_pending() for search in searches):
             verdict = None
         elif not any(search.switches.restarts or search.attempts for search in searches):
             verdict = verdict or Stop.CONVERGED
         self.verdict = None if verdict is None else verdict.name
+        if verdict is Stop.CONVERGED and self.elite is not None and not run.terms.spend_budget:
+            run.population = _converged(run, self.elite)
 
     def _shares(self, run: Run) -> list[float]:
         best, accounts = complex(run.best.scores[0]), self.accounts
         gains = [account.expected_gain(run, best) for account in accounts]
         total, urgent, weights = sum(gains) or 1.0, _URGENT, []
         for account, expected_gain in zip(accounts, gains):
-            leads = account.scores[-1:] == [best]
-            weight = account.floor + expected_gain / total + _LEADING * leads
-            weight += account.search.head_start(run)
+            weight = account.floor + expected_gain / total + _MERIT * account.merit
+            weight += account.search.prior(run, self.evidence)
             if urgent and account.search.is_urgent(run, self.evidence):
                 weight, urgent = weight + urgent, 0.0  # one at a time
             weights.append(weight)
         total = sum(weights)
         return [weight / total for weight in weights]
+
+
+def _converged(run: Run, elite: Population) -> Population:
+    """Return as many members, all among the best that meet SciPy's rule for ``tol``."""
+    assert run.terms.tolerances is not None
+    elite, count = elite[elite.order()], len(elite)
+    while count > 1 and not within_tolerance(elite[:count], *run.terms.tolerances):
+        count -= 1
+    return elite[np.arange(len(elite)) % count]

@@ -9,23 +9,22 @@ import numpy as np
 from skde.engine import Batch, Population, Run, stored
 from skde.numerics import Floats
 
-from ._evidence import Evidence
+from ._verdict import Evidence, Result
 
 
 @stored
 @dataclass(frozen=True)
 class Switches:
-    """The switches of `Auto`, as far as they apply to this run."""
+    """The settings of `Auto`, as far as they apply to this run."""
 
     rotation: bool
     descent: bool
     scan: bool
     restarts: bool
     cma: bool
-    # SciPy's tolerances end the run; they judge one population, so DE keeps its first.
-    persists: bool
-    usual_size: bool  # the caller has not chosen the number of members
-    probes: bool  # starts skip the repair, since a descent meets equalities in fewer calls
+    mutation: float
+    recombination: float
+    skips_repair: bool  # for a descent's start, since the descent meets equalities in fewer calls
 
     def favours_descents(self, run: Run) -> bool:
         """Residuals and the values of constraints tell a descent much more than a population."""
@@ -33,12 +32,12 @@ class Switches:
 
 
 @dataclass(eq=False, kw_only=True)
-class Attempt:
-    """One run of a search, from its start to its end. It reports its end to the evidence."""
+class Attempt(Result):
+    """One run of a search, from its start to its end."""
 
-    hits: float = 0.0  # its weight as evidence for a minimum; more if its start is independent
     number: int = 0  # identifies it in the tags of its batches
     out: int = 0  # its points that are under evaluation
+    gained: bool = False  # it has set a record
     done: bool = False
 
     @property
@@ -78,8 +77,8 @@ class Searcher:
         """Tell whether it is at work on something that pays only if it runs to its end."""
         return False
 
-    def head_start(self, run: Run) -> float:
-        """Return an extra weight, for a search whose early gains understate its worth."""
+    def prior(self, run: Run, evidence: Evidence) -> float:
+        """Return an extra weight, for a landscape or a budget that suits this search."""
         return 0.0
 
     def is_pending(self) -> bool:
@@ -90,3 +89,8 @@ class Searcher:
 def mean_of_best(members: Population, count: int) -> Floats:
     """Return the mean of the best points, or of one at least. It averages ripples and noise out."""
     return np.asarray(members.points[members.order()[: max(1, count)]].mean(axis=0))
+
+
+def sample_size(dimension: int) -> int:
+    """Return the points of a sample from which a search starts: an even 3 N, from 10 to 100."""
+    return min(max(10, 2 * round(3 * dimension / 2)), 100)

@@ -3,7 +3,7 @@
 Three searches make independent attempts at the global minimum: descents (`_local`), CMA-ES (`_cma`)
 and DE (`_evolution`). They share one interface (`_search`). The scheduler (`_scheduler`) divides
 the points among them by their recent gains. Each attempt reports where it ended, and the verdict
-(`_evidence`) weighs the reports. Under noise, the scheduler runs `_noisy` instead.
+(`_verdict`) weighs the reports. Under noise, the scheduler runs `_noisy` instead.
 """
 
 from __future__ import annotations
@@ -12,14 +12,16 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from skde.engine import Batch, Population, Run, Stop, Strategy
+from skde.engine.settings import FACTOR, FRACTION, read_settings
 from skde.strategies._scales import scales
 from skde.strategies.pareto import FrontSearch
 from skde.strategies.screened import Screened
 
 from ._scheduler import Scheduler
-from ._search import Switches
+from ._search import Switches, sample_size
 
 _FEW_ROUNDS, _FEW_POINTS = 20, 300  # a budget in batches that is too small for a descent
+_MANY_STEPS = 30  # a descent that can take so many is sure to reach the equalities
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,13 +38,15 @@ class Auto(Strategy):
     model : bool, default True
         Screen trial points with a surrogate model: for a front, and on a tiny budget in batches.
     descent : bool, default True
-        Descend on finite differences. ``polish=False`` also prevents it.
+        Descend on finite differences.
     scan : bool, default True
         Search along each variable alone, if the variables act independently.
     restarts : bool, default True
         Start each search again, until the best minimum is confirmed or the budget is spent.
     cma : bool, default True
         Run CMA-ES, from fresh starts and where a descent is stuck.
+    mutation, recombination : float, default 0.5
+        The F and the CR around which the first run of DE draws its own.
     """
 
     rotation: bool = True
@@ -51,18 +55,24 @@ class Auto(Strategy):
     scan: bool = True
     restarts: bool = True
     cma: bool = True
+    mutation: float = 0.5
+    recombination: float = 0.5
 
     min_size: ClassVar[int] = 4
     counts_points: ClassVar[bool] = True
     concurrent: ClassVar[bool] = True
-    memory_version: ClassVar[int] = 3
+    memory_version: ClassVar[int] = 4
+    reads_tolerances: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        read_settings(self, mutation=FACTOR, recombination=FRACTION)
 
     @property
     def descends(self) -> bool:
         return self.descent
 
     def default_size(self, dimension: int) -> int:
-        return min(max(10, 2 * round(3 * dimension / 2)), 100)
+        return sample_size(dimension)
 
     def suited_to(self, run: Run) -> Strategy:
         batch_size = run.terms.batch_size or 1
@@ -78,7 +88,7 @@ class Auto(Strategy):
         if isinstance(run.terms.init, str) or run.generation:
             given = run.terms.x0 is not None and not run.generation
             points[given:] = scales(run).by_magnitude(run.rng, points[given:])
-        return Batch(points, probe=self._switches(run).probes)
+        return Batch(points, probe=self._switches(run).skips_repair)
 
     def settle(self, run: Run, evaluated: Population) -> None:
         run.population = evaluated
@@ -101,30 +111,30 @@ class Auto(Strategy):
         return None if goes_on else Stop[verdict]
 
     def is_close_enough(self, run: Run) -> bool:
-        return False
+        scheduler: Scheduler = run.memory.scheduler
+        return not run.selection.noisy and scheduler.evidence.suffices(run, scheduler.under_way())
 
     def _switches(self, run: Run) -> Switches:
         terms, integer = run.terms, run.box.integer
-        descent = self.descent and terms.polish and not integer.all()
-        persists = terms.tolerances is not None and not terms.spend_budget
+        descent = self.descent and not integer.all()
         points = min(terms.maxfev, (terms.maxiter + 1) * terms.iteration_points)
         steps = points / (run.box.dimension + 1)  # that a descent could take
         return Switches(
             rotation=self.rotation,
             descent=descent,
             scan=self.scan,
-            restarts=self.restarts and not persists,
-            cma=self.cma and not persists,
-            persists=persists,
-            usual_size=run.size == self.default_size(run.box.dimension),
-            probes=descent and steps > 30 and not (terms.residuals or integer.any()),
+            restarts=self.restarts,
+            cma=self.cma,
+            mutation=self.mutation,
+            recombination=self.recombination,
+            skips_repair=descent and steps > _MANY_STEPS and not (terms.residuals or integer.any()),
         )
 
 
 # These take the place of `Auto`, so their memory versions must never be one of its own.
 @dataclass(frozen=True, kw_only=True)
 class _UnderNoise(Auto):
-    memory_version: ClassVar[int] = 102
+    memory_version: ClassVar[int] = 103
 
 
 @dataclass(frozen=True, kw_only=True)

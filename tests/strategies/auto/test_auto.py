@@ -65,14 +65,10 @@ def test_without_restarts_a_run_ends_when_each_search_has_had_its_turn():
     assert result.npoints < 10**4
 
 
-def test_without_polish_no_finite_difference_is_taken():
-    def probes(polish):
-        objective = Watched(rosen)
-        differential_evolution(objective, box(4), maxfev=300, polish=polish, rng=0)
-        steps = np.abs(np.diff(objective.points, axis=0)).max(axis=1)
-        return np.count_nonzero((steps > 0) & (steps < 1e-5))
-
-    assert probes(False) == 0 < probes(True)
+def test_without_polish_the_descents_run_within_the_iterations():
+    result = differential_evolution(rosen, box(4), maxiter=15, polish=False, rng=0)
+    assert result.fun < 1e-10
+    assert result.nfev <= 16 * 15 * 4
 
 
 def test_finite_differences_come_in_batches():
@@ -128,16 +124,20 @@ def test_the_units_of_the_variables_do_not_matter(seed):
     assert scaled.npoints < 2 * plain.npoints
 
 
-@pytest.mark.parametrize("centre", [0, 4.9, -1e3])
-def test_the_origin_and_the_centre_are_no_special_places(centre):
-    def solve(seed):
+def test_the_origin_and_the_centre_are_no_special_places():
+    def points(centre):
         low = -5 if centre > -5 else centre - 1
-        options = {"polish": False, "target": 1e-6, "rng": seed}
-        return differential_evolution(
-            lambda x: np.abs(x - centre).sum(), [(low, low + 10)] * 4, **options
-        )
+        bounds = [(low, low + 10)] * 4
+        runs = [
+            differential_evolution(
+                lambda x: np.abs(x - centre).sum(), bounds, target=1e-6, rng=seed
+            )
+            for seed in range(4)
+        ]
+        assert all(run.fun <= 1e-6 for run in runs)
+        return np.mean([run.npoints for run in runs])
 
-    assert 900 < np.mean([solve(seed).npoints for seed in range(4)]) < 2400
+    assert 3 * points(0) > max(points(3.1), points(-1e3))
 
 
 MIXER = np.random.default_rng(1).normal(size=(6, 6))
