@@ -22,6 +22,8 @@ from .stopping import Stop, within_tolerance
 _MOST_KEPT = 2000  # the best ones; no population takes in more at once
 _APART = 0.2  # the least distance of points in a sample: a share of the box, in some coordinate
 _FLAT_POINTS, _FLAT_POINTS_PER_VARIABLE = 600, 100  # so many equal values end a search
+# A value this large usually marks a design that failed, and the search for one that works goes on.
+_PENALTY, _LONGER_IF_PENALTY = 1e4, 50
 START = 0
 
 
@@ -185,6 +187,7 @@ class Schedule:
             return
         run.generation += 1
         enough = max(_FLAT_POINTS, _FLAT_POINTS_PER_VARIABLE * run.box.dimension)
+        enough *= _LONGER_IF_PENALTY if abs(run.best.values[0]) >= _PENALTY else 1
         if finite and run.npoints >= enough and not run.terms.spend_budget:
             self.position.verdict = Stop.FLAT.name
 
