@@ -31,17 +31,21 @@ from scipy.optimize import minimize
 from skde.numerics import Floats, Mask
 
 # Normal priors on the logarithms of the hyperparameters, as (mean, standard deviation).
-_ORDERED_PRIOR = (1.0, 1.0)  # of a weight times the number of variables / 5
+_ORDERED_PRIOR = (1.0, 1.8)  # of a weight times the number of variables / 5
 _UNORDERED_PRIOR = (-1.2, 1.0)
 _MATERN_PRIOR = (0.0, 1.5)
 _NOISE_PRIOR = (-6.0, 2.5)
 _TREND_PRIORS = ((-2.0, 1.5), (-3.0, 2.0), (-4.0, 2.0))
 # Starts for the fit, as log variances of the Matern term, the noise, and the slope, curvature and
-# interaction terms: an exact quadratic, and a nearly exact one without interactions.
-_QUADRATIC_STARTS = ((-14.0, -18.0, -1.0, -1.0, -1.0), (-9.0, -10.0, -1.0, -2.0, -14.0))
+# interaction terms. Each is a mode of its own, which no descent from the prior's mean reaches.
+_STARTS = (
+    (-14.0, -18.0, -1.0, -1.0, -1.0),  # an exact quadratic
+    (-9.0, -10.0, -1.0, -2.0, -14.0),  # a nearly exact one without interactions
+    (-3.0, -0.3, -4.0, -5.0, -6.0),  # nothing but noise
+)
 _FREEDOM = 5  # the variances have Student's t for a prior, so that a term can vanish
 _NOISE_FLOOR = 1e-8  # keeps the covariance well conditioned, even with repeated points
-_FIT_EVALUATIONS = 16
+_FIT_EVALUATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -82,9 +86,8 @@ class Observations:
             slope = (freedom + 1) * scores / (freedom + scores**2)
             return posterior.misfit + penalty.sum(), deviation * posterior.gradient() + slope
 
-        # Quadratics are modes of their own, which no descent from the prior's mean reaches.
-        starts = np.zeros((1 + len(_QUADRATIC_STARTS), len(mean)))
-        starts[1:, len(priors) :] = (_QUADRATIC_STARTS - mean[-5:]) / deviation[-5:]
+        starts = np.zeros((1 + len(_STARTS), len(mean)))
+        starts[1:, len(priors) :] = (_STARTS - mean[-5:]) / deviation[-5:]
         fit = minimize(
             objective,
             min(starts, key=lambda start: objective(start)[0]),
@@ -111,12 +114,14 @@ class GaussianProcess:
     ----------
     warp : int
         The likeliest column of the values. Predictions are on its scale.
+    values : ndarray
+        That column.
     """
 
     def __init__(self, seen: Observations, hyperparameters: Floats) -> None:
         self._hyperparameters = hyperparameters
         self._posterior = _Posterior(seen, _Features(seen), hyperparameters)
-        self.warp = self._posterior.warp
+        self.warp, self.values = self._posterior.warp, self._posterior.values
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the standard deviation of the value at each point, without noise."""
@@ -138,6 +143,12 @@ class GaussianProcess:
         posterior = self._posterior
         alpha = posterior.white_values @ posterior.whitener
         return posterior.values - (posterior.noise + posterior.seen.variances) * alpha
+
+    def left_out(self) -> Floats:
+        """Return the mean at each observed point, given all values but its own."""
+        whitener = self._posterior.whitener
+        alpha = self._posterior.white_values @ whitener
+        return self._posterior.values - alpha / np.einsum("ij,ij->j", whitener, whitener)
 
 
 class _Features:

@@ -4,6 +4,7 @@ Each question goes to a new `Search`, which adopts the best and the newest resul
 therefore depend on the results alone, and a new adviser carries on where another left off.
 """
 
+import math
 from collections.abc import Collection, Container, Sequence
 
 import numpy as np
@@ -96,7 +97,7 @@ class Adviser:
     def _search(self, box: MixedBox, rng: Generator, spent: int = 0) -> Search:
         # A host that has overrun its budget may go on for any time.
         budget = self.budget if spent < (self.budget or 0) else None
-        given = Arguments(maxfev=budget, population_size=self.start_size)
+        given = Arguments(maxfev=budget, max_time=math.inf, population_size=self.start_size)
         terms = read_terms(box, self._strategy, given)
         return Search(box, self._strategy, terms, rng, selection_for(self.results.objectives))
 

@@ -33,7 +33,7 @@ class Result:
     constraints: Mapping[str, float] = field(default_factory=dict)  # 0 or less is satisfied
     curve: dict[int, float] = field(default_factory=dict)  # its losses along the way, by stage
     partial: bool = False  # it was cut short, so that only its curve counts
-    # Each continuous parameter's place in the range that it then had.
+    # Each number's place in the range that it then had.
     positions: Point = field(default_factory=dict)
 
     def codes(self, relative: Collection[str]) -> Point:
@@ -53,18 +53,29 @@ class Result:
 
 
 class TrialResults(list[Result]):
-    """Results in order of arrival. `by_key` has the first one of each point."""
+    """Results in order of arrival.
+
+    Attributes
+    ----------
+    by_key : dict
+        The first result of each point.
+    settled : dict
+        The same, less the points that have only failed once, which may be tried again.
+    """
 
     def __init__(self, objectives: int) -> None:
         self.objectives = objectives
         self.by_key: dict[int, Result] = {}
+        self.settled: dict[int, Result] = {}
 
     def add(self, result: Result, planned_key: int | None = None) -> None:
         """Append a result. A trial that ends early has only a part of its planned point."""
         self.append(result)
-        self.by_key.setdefault(point_key(result.point), result)
-        if planned_key is not None:
-            self.by_key.setdefault(planned_key, result)
+        own_key = point_key(result.point)
+        for key in {own_key, own_key if planned_key is None else planned_key}:
+            first = self.by_key.setdefault(key, result)
+            if first is not result or not result.failed:
+                self.settled[key] = first
 
 
 def selection_for(objectives: int) -> Selection:

@@ -10,7 +10,13 @@ from skde.persistence._identity import changed_settings
 from skde.strategies import Auto, Screened
 from skde.strategies._registry import resolve
 
+DEFAULT_BUDGET = 200
 _FEWEST_MEMBERS, _MOST_MEMBERS = 5, 100
+
+
+def planned_budget(budget: int | None, spent: int) -> int:
+    """Return what a generational strategy plans for, if the budget is unknown or overrun too."""
+    return max(DEFAULT_BUDGET, 2 * spent) if budget is None or spent >= budget else budget
 
 
 def tuning_strategy(given: Any) -> Strategy:

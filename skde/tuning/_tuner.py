@@ -10,10 +10,8 @@ from skde.engine.space import MixedBox, Point, point_key
 
 from ._adviser import Adviser
 from ._results import Result
+from ._settings import planned_budget
 from ._strategy_run import RunStart, StrategyRun
-
-_SCREENED_GENERATIONS = 25  # fewer cost quality; more leave workers idle for little gain
-_LARGEST_SCREENED_BATCH = 32
 
 
 class Proposal(NamedTuple):
@@ -25,26 +23,28 @@ class Proposal(NamedTuple):
 
 
 class Tuner:
-    """Proposes unseen points until the adviser's budget is spent or the space has no more.
+    """Proposes unseen points. The seed and the order of the calls determine its answers.
 
-    The seed and the order of the calls determine its answers.
+    No batch is larger than `batch_size`. Without that, those of `screened` have the `usual` size.
     """
 
-    def __init__(self, box: MixedBox, adviser: Adviser, seed: int, batch_size: int | None) -> None:
-        assert adviser.budget is not None
-        self._box, self._adviser, self._batch_size = box, adviser, batch_size
-        self._results, self._method, self._budget = adviser.results, adviser.method, adviser.budget
+    def __init__(
+        self, box: MixedBox, adviser: Adviser, seed: int, batch_size: int | None, usual: int
+    ) -> None:
+        self._box, self._adviser, self._batch_size, self._usual = box, adviser, batch_size, usual
+        self._results, self._method = adviser.results, adviser.method
         self._rng = np.random.default_rng(seed)
         self._pending: dict[int, Any] = {}
         self._foreign: list[Result] = []
         self._run: StrategyRun | None = None
         self._opened_at: int | None = None
+        self._converged = False
         self._generation = self._first_generation = 0
 
-    def ask(self) -> Proposal:
-        """Return the next batch; it is empty if the budget or the space is used up."""
+    def ask(self, most: int) -> Proposal:
+        """Return the next batch; it is empty after `most` points, or if the space is used up."""
         asked = len(self._results) + len(self._pending)
-        limit = min(self._batch_size or self._budget, self._budget - asked)
+        limit = min(self._batch_size or most, most - asked)
         startup = self._method.n_startup_trials or 0
         if limit < 1:
             return Proposal([], "", self._generation)
@@ -52,9 +52,7 @@ class Tuner:
             if asked < startup:
                 return self._screened(min(limit, startup - asked))
             return self._evolved(limit) or self._screened(1)
-        usual = min(max(1, self._budget // _SCREENED_GENERATIONS), _LARGEST_SCREENED_BATCH)
-        if self._adviser.starting:
-            usual = max(1, self._adviser.start_size - asked)
+        usual = max(1, self._adviser.start_size - asked) if self._adviser.starting else self._usual
         return self._screened(min(limit, self._batch_size or usual))
 
     def tell(self, point: Point, losses: Sequence[float], curve: dict[int, float]) -> None:
@@ -85,6 +83,7 @@ class Tuner:
             points = run.ask()
             if not len(points):
                 self._run, self._first_generation = None, self._generation + 1
+                self._converged = not run.spent
                 if self._opened_at == len(self._results):
                     return None
                 continue
@@ -102,10 +101,11 @@ class Tuner:
             return Proposal(new, run.phase, self._generation) if new else None
 
     def _open(self) -> StrategyRun:
-        size = self._method.members(self._budget)
+        budget = planned_budget(self._adviser.budget, len(self._results))
+        size = self._method.members(budget)
         # The members of a run that has converged would only do so again.
-        members = self._adviser.best(self._box, size if self._opened_at is None else 1)
-        opening = RunStart(int(self._rng.integers(2**63)), self._budget, size, members)
+        members = self._adviser.best(self._box, 1 if self._converged else size)
+        opening = RunStart(int(self._rng.integers(2**63)), budget, size, members)
         self._run = StrategyRun(self._box, self._method.strategy, opening, self._results.objectives)
         self._opened_at = len(self._results)
         return self._run

@@ -58,6 +58,9 @@ class Box:
         How many values each coordinate stands for; inf if it is continuous.
     ordered : ndarray of bool
         Where near coordinates stand for similar values. It is false for an unordered choice.
+    embeddings : dict
+        For an unordered coordinate whose options are like numbers: a row of numbers in [0, 1] for
+        each option, near for like options, and NaN for one that is like no other.
     periodic : ndarray of bool
         Which coordinates wrap round, with the period `width`.
     euclidean : bool
@@ -68,7 +71,11 @@ class Box:
         The name of each coordinate for messages, such as "x[3]" or "rate".
     dimension : int
         The number of search coordinates.
+    resolution : float
+        The share of a range within which values are not worth telling apart.
     """
+
+    resolution = 0.0
 
     def __init__(
         self, bounds: Any, integrality: Any = None, log_scale: Any = None, x0: Any = None
@@ -100,6 +107,7 @@ class Box:
                 ordered[entry.columns] = bool(entry.kind.ordered)
         self._find_permutations()
         self._set_kinds(ordered[free], declared.periodic[free])
+        self.embeddings: dict[int, Floats] = {}
         self.labels = list(compress(self.form.names, free))
         self._any_log, self._any_integer = bool(self.logarithmic.any()), bool(self.integer.any())
         transformed = self._any_log or self._any_integer or self._any_periodic

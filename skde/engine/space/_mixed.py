@@ -49,6 +49,8 @@ class MixedBox(Box):
         Those on parents before those on their children.
     """
 
+    resolution = 2e-5
+
     def __init__(
         self, variables: Mapping[str, Variable], conditions: Sequence[Condition] = ()
     ) -> None:
@@ -68,6 +70,8 @@ class MixedBox(Box):
             np.array([variable.ordered for variable in self._searched], dtype=bool),
             np.array([getattr(v, "periodic", False) for v in self._searched], dtype=bool),
         )
+        tables = (getattr(variable, "embedding", None) for variable in self._searched)
+        self.embeddings = {c: table for c, table in enumerate(tables) if table is not None}
         self.labels = [name for name, variable in variables.items() if variable.levels > 1]
         self._held: Point = {}
         self._held_at = np.full(self.dimension, np.nan)

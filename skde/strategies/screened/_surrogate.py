@@ -3,7 +3,8 @@
 Every quantity is modelled as ``asinh(distance / c)``, where the distance is from a threshold: the
 best feasible value for an objective, and the limit for a constraint. A large c leaves it linear
 and a small one takes its logarithm, and the process picks c by likelihood. So units, offsets and a
-few huge values do not matter. Failure is one more constraint.
+few huge values do not matter. A failed result says nothing about the objective. Failure is one more
+constraint, but only while the results show that it depends on the point.
 
 With one objective, a candidate's merit is the logarithm of its expected improvement [1] times its
 probability of being feasible [2]. With several it is the hypervolume that its lower confidence
@@ -38,17 +39,25 @@ from ._pool import Pool
 
 _MOST_CONSTRAINTS = 6  # with models of their own; the least often violated share the last
 _WARPS = 8
-_TYPICAL_SHARE = 1 / 6  # the quantile of the distances that is the smallest c
+_TYPICAL_SHARE = 0.35  # the quantile of the distances that is the smallest c
 _LARGEST_DISTANCE = 1e4  # in typical ones, so that a diverged fit cannot flatten all the rest
 _PESSIMISM = 0.4  # unexplored points are expected to be this many deviations worse than the mean
-_FAILURE_VARIANCE = 0.5  # a failure may be the fault of the machine, and not of the point
+_FAILURE_UNIT = 0.4  # a typical deviation of failed (1) and not failed (0)
+_FAILURE_VARIANCE = 0.1  # so that the process need not fit a sharp edge
+_CHANCES = (0.05, 0.95)  # of failure; no prediction is surer
+_MOST_RISK = 0.17  # of a failure that is the point's fault
+_FEWEST_RANDOM_FAILURES = 3  # with fewer, a failing region would look like chance too
 _PARTIAL_VARIANCE = 0.05  # of a value estimated at the lowest fidelity
 _UNKNOWN = 1e4  # the variance of a value that says nothing
 _SPREAD = 0.3  # the standard deviation of positions that fill their range
 _LEAST_SPREAD = 0.2  # or else points that agree, as on a bound, make all others seem remote
 _OPTIMISM = 1.0  # standard deviations from the mean to the lower confidence bound
 _DIRECTIONS = 96  # along which a gain in hypervolume is measured
+_SETTLED, _REFIT_EVERY = 64, 16  # results; fewer are fitted more often
 _FITS_KEPT = 128
+_INERT = 0.25  # of the gap from the best value to the median: a smaller effect is none
+_INERT_EVIDENCE = 10  # results for each variable; with fewer, that limit is lower in proportion
+_INERT_STEPS = 4  # values at which that is tested
 _EXPLORATION = 1.4  # a fitted process underestimates its errors by about this factor
 _FITS: dict[bytes, Floats] = {}  # hyperparameters by a hash of their data; it only saves time
 
@@ -67,6 +76,8 @@ class Surrogate:
     ----------
     several : bool
         Whether there are several objectives.
+    fails_at_random : bool
+        Whether results have failed, and not by any pattern.
     ranked : ndarray
         The positions that the models see, the best first once noise is allowed for.
     zoom : ndarray
@@ -75,22 +86,25 @@ class Surrogate:
 
     def __init__(self, run: Run, pool: Pool, rows: Indices, out: Floats, rng: Generator) -> None:
         # Hyperparameters come from all but the last few rows, so that several trials share a fit.
-        interval = min(1 << max(0, len(rows).bit_length() - 3), 16)
+        interval = 1 << max(0, len(rows).bit_length() - 4) if len(rows) < _SETTLED else _REFIT_EVERY
         window = earlier = pool.window(run, rows)
         if len(rows) % interval:
             earlier = pool.window(run, rows[: len(rows) - len(rows) % interval])
         self.zoom = _zoom(run.box, earlier.points)
         self._axes = _Axes(run.box, window, self.zoom)
-        targets = fitted = _targets(self._axes, window)
+        targets = fitted = _targets(_Axes(run.box, earlier, self.zoom), earlier)
         if earlier is not window:
-            fitted = targets | _targets(_Axes(run.box, earlier, self.zoom), earlier)
+            targets = _targets(self._axes, window)
 
+        self.fails_at_random = False
         self._objectives: list[GaussianProcess] = []
         self._constraints: list[tuple[GaussianProcess, float]] = []
         for name, (seen, thresholds) in targets.items():
-            process = GaussianProcess(seen, _hyperparameters(fitted[name].seen))
+            process = GaussianProcess(seen, _hyperparameters(fitted.get(name, targets[name]).seen))
             if name.startswith("objective"):
                 self._objectives.append(process)
+            elif name == "failure":
+                self._add_failures(process, _failed(window), thresholds[0])
             else:
                 self._constraints.append((process, thresholds[process.warp]))
         self.several = len(self._objectives) > 1
@@ -106,17 +120,40 @@ class Surrogate:
             # The best result may be luck or a narrow well, so it ranks second at worst.
             means[0] = min(means[0, 0], np.partition(means[:, 0], 1)[1])
             self.ranked = window.points[np.lexsort([means[:, 0], window.violations])]
+        if (failed := _failed(window)).any():  # they told nothing, but must not lure the next trial
+            for process in self._objectives:
+                process.expect(self._axes.features(window.points[failed]))
         if len(out):
-            self._expect(self._axes.features(out))
-        if self.several and len(self._reached):
-            self._front = np.maximum(self._ray_lengths(self._reached).max(axis=0), 0)
+            self.expect(out)
 
-    def _expect(self, features: Floats) -> None:
+    @property
+    def _processes(self) -> list[GaussianProcess]:
+        return [*self._objectives, *(process for process, _ in self._constraints)]
+
+    def _add_failures(self, process: GaussianProcess, failed: Mask, zero: float) -> None:
+        """Make failure a constraint, if the other results predict it better than its share does.
+
+        `zero` is where the process has the chance 0. Failures at random, as of a machine, set the
+        chance in the safest places, and the constraint is on the risk beyond that.
+        """
+        share = failed.mean()
+        chances = np.clip(_FAILURE_UNIT * (process.left_out() - zero), *_CHANCES)
+        odds = np.where(failed, chances / share, (1 - chances) / (1 - share))
+        if np.log(odds).sum() < 0 and share < 1:
+            self.fails_at_random = failed.sum() >= _FEWEST_RANDOM_FAILURES
+            return
+        safest = np.quantile(chances, 0.25)
+        limit = safest + _MOST_RISK * (1 - safest)
+        self._constraints.append((process, zero + limit / _FAILURE_UNIT))
+
+    def expect(self, positions: Floats) -> None:
+        """Assume that points under evaluation turn out as predicted."""
+        features = self._axes.features(positions)
         predictions = [process.predict(features) for process in self._objectives]
         expected = [mean - self.several * _OPTIMISM * spread for mean, spread in predictions]
         feasible = self._log_feasibility(features) > np.log(0.5)
         self._reached = np.concatenate([self._reached, np.column_stack(expected)[feasible]])
-        for process in (*self._objectives, *(process for process, _ in self._constraints)):
+        for process in self._processes:
             process.expect(features)
 
     def merit(self, positions: Floats) -> Floats:
@@ -131,10 +168,31 @@ class Surrogate:
         if not self.several:
             return merit + _log_expected_improvement(*predictions[0], self._reached.min())
         bounds = np.column_stack([mean - _OPTIMISM * spread for mean, spread in predictions])
-        lengths, front, power = self._ray_lengths(bounds), self._front, bounds.shape[1]
+        lengths, power = self._ray_lengths(bounds), bounds.shape[1]
+        front = np.maximum(self._ray_lengths(self._reached).max(axis=0), 0)
         gains = (np.maximum(lengths, front) ** power - front**power).sum(axis=1)
         # A candidate that adds no volume follows all that do, by how near it comes.
         return merit + np.where(gains > 0, np.log(gains), -50 - (front - lengths).min(axis=1))
+
+    def improves(self, positions: Floats, deviations: Floats) -> Mask:
+        """Say where the models expect to beat every result, by so many standard deviations."""
+        features = self._axes.features(positions)
+        predictions = [process.predict(features) for process in self._objectives]
+        bounds = np.column_stack([mean + deviations * spread for mean, spread in predictions])
+        return (bounds[:, None] < self._reached).any(axis=2).all(axis=1)
+
+    def inert(self, position: Floats) -> Mask:
+        """Say which variables change no model's prediction, all else being as at `position`."""
+        changed = np.eye(len(position), dtype=bool)
+        lines = np.where(changed, np.linspace(0, 1, _INERT_STEPS)[:, None, None], position)
+        features = self._axes.features(np.vstack([*lines, position]))
+        inert = np.ones(len(position), bool)
+        limit = _INERT * min(1, len(self.ranked) / (_INERT_EVIDENCE * len(position)))
+        for process in self._processes:
+            means = process.predict(features)[0]
+            effects = np.abs(means[:-1] - means[-1]).reshape(_INERT_STEPS, -1).max(axis=0)
+            inert &= effects < limit * (np.median(process.values) - process.values.min())
+        return inert
 
     def merit_and_slacks(self, positions: Floats) -> Floats:
         """Return a column of the merit but for feasibility, and one for each constraint.
@@ -191,6 +249,9 @@ def _zoom(box: Box, ranked: Floats) -> Floats:
             better = known[: 1 + 2 * len(known) // 3]
             spreads[column] = max(better.std(), _LEAST_SPREAD * known.std())
     zoom = _SPREAD / np.maximum(spreads, np.maximum(1 / box.levels, 1e-9))
+    # One variable that is stuck would have only ever shorter steps, so none exceeds their mean.
+    if (straight := box.ordered & ~box.periodic).any():
+        zoom = np.minimum(zoom, np.exp(np.log(np.maximum(zoom[straight], 1)).mean()))
     return np.where(box.unbounded.any(axis=0) & (spreads > _SPREAD), zoom, np.maximum(zoom, 1))
 
 
@@ -198,21 +259,28 @@ class _Axes:
     """The inputs of the processes: positions around the best one.
 
     A periodic variable is a point on a circle. An inactive one sits at the middle of its range,
-    since its parent already tells the branches apart.
+    since its parent already tells the branches apart. Options with an embedding are told apart
+    by that alone.
     """
 
     def __init__(self, box: Box, window: Population, zoom: Floats) -> None:
-        self._periodic, self._zoom = box.periodic, zoom
+        self._periodic, self._embeddings, self._zoom = box.periodic, box.embeddings, zoom
         self._centre = np.where(box.ordered, np.nan_to_num(window.points[0], nan=0.5), 0)
-        self.ordered = np.r_[box.ordered, np.ones(box.periodic.sum(), bool)]
+        added = box.periodic.sum() + sum(table.shape[1] for table in box.embeddings.values())
+        self.ordered = np.r_[box.ordered, np.ones(added, bool)]
 
     def features(self, positions: Floats) -> Floats:
-        features = (np.where(np.isnan(positions), 0.5, positions) - self._centre) * self._zoom
-        if not self._periodic.any():
-            return features
-        angles = 2 * np.pi * features[:, self._periodic]
-        features[:, self._periodic] = np.sin(angles) / 3
-        return np.column_stack([features, (1 - np.cos(angles)) / 3])
+        positions = np.where(np.isnan(positions), 0.5, positions)
+        columns = [features := (positions - self._centre) * self._zoom]
+        if self._periodic.any():
+            angles = 2 * np.pi * features[:, self._periodic]
+            features[:, self._periodic] = np.sin(angles) / 3
+            columns.append((1 - np.cos(angles)) / 3)
+        for column, table in self._embeddings.items():
+            rows = table[np.clip(positions[:, column] * len(table), 0, len(table) - 1).astype(int)]
+            features[~np.isnan(rows).any(axis=1), column] = -1  # as if they were one option
+            columns.append(np.nan_to_num(rows - 0.5))
+        return np.hstack(columns)
 
 
 def _fidelity_gaps(window: Population) -> Floats:
@@ -226,33 +294,42 @@ def _targets(axes: _Axes, window: Population) -> dict[str, _Target]:
     points, feasible = axes.features(window.points), window.violations == 0
     losses = window.outputs.get("objectives", window.values[:, None]) / 2  # halved against overflow
     known = np.isfinite(losses).all(axis=1) & np.isfinite(window.violations)
-    # The objective need not be any worse where it was skipped for the constraints' sake.
-    failed = ~known & (feasible | np.isinf(window.violations))
+    failed = _failed(window)
 
-    def target(distances: Floats, known: Mask, variance: Floats, worst: Mask) -> _Target:
+    def target(distances: Floats, known: Mask, variance: Floats) -> _Target:
         warped, log_jacobians, thresholds = _warped(distances[known])
         values = np.zeros((len(known), _WARPS))
-        values[known], values[worst] = warped, warped.max(axis=0, initial=0) + 0.5
-        variance = np.where(known, variance, np.where(worst, _FAILURE_VARIANCE, _UNKNOWN))
+        values[known], variance = warped, np.where(known, variance, _UNKNOWN)
         seen = Observations(points, values - _PESSIMISM, variance, axes.ordered, log_jacobians)
         return _Target(seen, thresholds - _PESSIMISM)
 
     targets = {}
+    if failed.any():
+        zero = -failed.mean() / _FAILURE_UNIT - _PESSIMISM
+        variances = np.full(len(failed), _FAILURE_VARIANCE)
+        seen = Observations(points, zero + failed / _FAILURE_UNIT, variances, axes.ordered)
+        targets["failure"] = _Target(seen, np.array([zero]))
     best = known & feasible if (known & feasible).any() else known
     for index, loss in enumerate(losses.T):
         distances = loss - loss[best].min(initial=np.inf)
-        targets[f"objective {index}"] = target(distances, known, _PARTIAL_VARIANCE * gaps, failed)
-    for name, margin in _constraints(window, failed).items():
-        told = ~failed | (name == "failure")
+        targets[f"objective {index}"] = target(distances, known, _PARTIAL_VARIANCE * gaps)
+    for name, margin in _constraints(window).items():
         # Where only violations are reported, any other point is taken to be well inside.
         margin = np.where(np.isnan(margin) | ((margin == 0) & ~(margin < 0).any()), -0.5, margin)
-        targets[name] = target(margin, told, 0 * gaps, failed & False)
+        targets[name] = target(margin, ~failed, 0 * gaps)
     return targets
 
 
-def _constraints(window: Population, failed: Mask) -> dict[str, Floats]:
+def _failed(window: Population) -> Mask:
+    """Say which results failed. One that was skipped for the constraints' sake did not."""
+    losses = window.outputs.get("objectives", window.values[:, None])
+    unknown = ~np.isfinite(losses).all(axis=1) & (window.violations == 0)
+    return unknown | np.isinf(window.violations)
+
+
+def _constraints(window: Population) -> dict[str, Floats]:
     """Return the margins of the constraints that have been violated."""
-    found = {"failure": failed.astype(float)} if failed.any() else {}
+    found = {}
     if (margins := window.outputs.get("margins")) is not None:
         counts = (margins > 0).sum(axis=0)
         columns = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]

@@ -1,6 +1,7 @@
 """Decides the parameters of a study's trials, and keeps workers from choosing the same ones."""
 
 import itertools
+import logging
 import math
 import operator
 from collections import ChainMap
@@ -16,6 +17,7 @@ from optuna.trial import FrozenTrial
 
 from skde.engine.space._mixed import name_hash
 from skde.tuning._adviser import Adviser
+from skde.tuning._bounds import bounds_message, on_bounds
 from skde.tuning._distributions import from_optuna
 from skde.tuning._settings import Method
 
@@ -26,6 +28,7 @@ from ._study_view import StudyView, TrialReader, point_of, positions_of
 _MOST_ATTEMPTS = 32
 _VAST = 1e15  # among so many points, two random draws never coincide
 _LASTING_FIELDS = ("opens", "lost")  # other workers may already have acted on these
+_BOUNDS_EVERY = 10  # trials between looks at whether the best one lies on a bound
 _POSITION = FloatDistribution(0, 1)
 
 Distributions = dict[str, BaseDistribution]
@@ -57,6 +60,7 @@ class Planner:
     def __init__(self, method: Method, budget: int | None, seed: int, reader: TrialReader) -> None:
         self._method, self._budget, self._seed = method, budget, seed
         self._plans: dict[int, _Plan] = {}
+        self._reported: set[tuple[str, str]] = set()
         self._reset(reader)
 
     def _reset(self, reader: TrialReader) -> None:
@@ -87,6 +91,8 @@ class Planner:
         # A wrapper such as PartialFixedSampler withholds the parameters that it sets itself.
         withheld = self.steady_distributions(study).keys() - wanted.keys()
         plan = self._plan(study, trial, wanted, withheld)
+        if trial.number % _BOUNDS_EVERY == _BOUNDS_EVERY - 1:
+            self._report_bounds(wanted)
         return {
             name: plan.value(name, distribution)
             if plan.covers(name, distribution)
@@ -109,6 +115,18 @@ class Planner:
         if plan is None or not plan.covers(name, distribution):
             return self._first_value(trial, name, distribution)
         return plan.value(name, distribution)
+
+    def _report_bounds(self, distributions: Distributions) -> None:
+        """Log each parameter once that a best trial has on a bound, if that trial has lasted."""
+        results, box = self._view.results, self._view.box(distributions)
+        leaders = self._adviser.best(box, _BOUNDS_EVERY) if results.objectives == 1 else []
+        best = [each for each in leaders if each.losses == leaders[0].losses]
+        if len(results) < 2 * _BOUNDS_EVERY or not best or best[-1] in results[-_BOUNDS_EVERY:]:
+            return
+        if new := on_bounds(box, [each.point for each in best]).items() - self._reported:
+            self._reported |= new
+            # As a child of Optuna's logger, it follows `optuna.logging.set_verbosity`.
+            logging.getLogger("optuna.skde").warning(bounds_message(dict(sorted(new))))
 
     def _first_value(self, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
         rng = np.random.default_rng([self._seed, trial.number, name_hash(name)])
@@ -155,7 +173,8 @@ class Planner:
 
     def _clashes(self, number: int, note: Note) -> bool:
         view = self._view
-        taken = (view.busy(number), view.results.by_key, view.slots)
+        known = view.results.by_key if "slot" in note else view.results.settled
+        taken = (view.busy(number), known, view.slots)
         return any(key in table for key in claimed_keys(note) for table in taken)
 
     def _screened(
@@ -179,8 +198,8 @@ class Planner:
         )
         busy: dict[int, Any] = view.busy(trial.number) | dict.fromkeys(avoided)
         # To find that no new point is left takes many draws.
-        situation = (box, fixed, len(view.results.by_key), busy)
-        taken = ChainMap(view.results.by_key, busy)
+        situation = (box, fixed, len(view.results.settled), busy)
+        taken = ChainMap(view.results.settled, busy)
         row = None if situation == self._exhausted else propose(pending, taken)
         if repeats := row is None:
             self._exhausted, row = situation, propose([], ())

@@ -18,12 +18,12 @@ from skde.persistence._identity import strategy_identity
 from skde.persistence.migrations._identities import released_repr
 from skde.tuning._adviser import Adviser
 from skde.tuning._results import Result
+from skde.tuning._settings import planned_budget
 from skde.tuning._strategy_run import RunStart, StrategyRun
 
 from ._storage import Note
 from ._study_view import StudyView
 
-DEFAULT_BUDGET = 200
 _MOST_OFFERS = 16
 _MOST_LOST = 32  # in one note, which must stay below the 2048 characters that databases allow
 
@@ -103,9 +103,8 @@ class SharedRun:
     def _opening(
         self, problem: str, box: MixedBox, number: int, rng: np.random.Generator
     ) -> dict[str, Any]:
-        view, budget, previous = self._view, self._budget, self._current(problem)
-        if budget is None or number >= budget:
-            budget = max(DEFAULT_BUDGET, 2 * number)
+        view, previous = self._view, self._current(problem)
+        budget = planned_budget(self._budget, number)
         size = self._method.members(budget)
         if previous is None:
             kept = size // 2  # the best trials may have converged in a space that has since grown

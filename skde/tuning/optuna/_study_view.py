@@ -21,6 +21,7 @@ ConstraintsFunction = Callable[[FrozenTrial], Sequence[float]]
 
 _CONSTRAINED_IN_A_ROW = 3  # trials, which show that the objective has gained constraints
 _BOXES_KEPT = 3
+_MANY_LEVELS = 50  # with fewer it matters more to know which values have been tried
 _SETTLED_AFTER = 3  # uses in a row of one distribution
 _DEPENDENT_AFTER, _DEPENDENT_SHARE = 3, 0.2  # changes of a range, and their share of its uses
 
@@ -85,12 +86,12 @@ class TrialReader:
 
 
 def positions_of(trial: FrozenTrial) -> dict[str, float]:
-    """Return the place of each continuous parameter within its range."""
+    """Return the place of each number within its range."""
     variables = {name: from_optuna(each) for name, each in trial.distributions.items()}
     return {
         name: float(variable.positions(np.array(trial.params[name], float)))
         for name, variable in variables.items()
-        if variable.levels == math.inf
+        if variable.ordered
     }
 
 
@@ -116,7 +117,7 @@ class Ranges:
         self.latest = self.settled = distribution
         self.variable = from_optuna(distribution)
         self._uses = self._changes = self._count = 0
-        self._continuous = True
+        self._most_levels = 0.0
 
     @property
     def varies(self) -> bool:
@@ -125,15 +126,15 @@ class Ranges:
 
     @property
     def dependent(self) -> bool:
-        """Whether a continuous range changes so often that other parameters must be setting it."""
+        """Whether a wide range changes so often that other parameters must be setting it."""
         often = self._changes >= max(_DEPENDENT_AFTER, _DEPENDENT_SHARE * self._count)
-        return often and self._continuous
+        return often and self.variable.ordered and self._most_levels >= _MANY_LEVELS
 
     def observe(self, distribution: BaseDistribution) -> None:
         if distribution != self.latest:
             self.latest, self.variable = distribution, from_optuna(distribution)
             self._changes, self._uses = self._changes + 1, 0
-        self._continuous &= self.variable.levels in (1, math.inf) and self.variable.ordered
+        self._most_levels = max(self._most_levels, self.variable.levels)
         self._uses, self._count = self._uses + 1, self._count + 1
         if self._uses == _SETTLED_AFTER:
             self.settled = distribution

@@ -1,9 +1,9 @@
 """What the two searches share: the steps from the arguments of `fit` to the table of results."""
 
+import logging
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
-from contextvars import ContextVar
 from functools import partial
 from numbers import Integral
 from os import PathLike
@@ -12,20 +12,20 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils import check_random_state
 
+from skde.tuning._bounds import bounds_message
+
 from ._candidate import Objectives
 from ._cross_validation import Folds
 from ._host import BaseSearchCV, HostFit, Interval
 from ._parameters import ParameterSpace
 from ._results import Table, report_failures, tabulate
-from ._search_loop import SearchLoop
+from ._search_loop import UNLIMITED, SearchLoop
 from .checkpoint._identity import SearchIdentity, repeatable
 from .checkpoint._log import SearchLog
 
 COUNT = Interval(Integral, 1, None, closed="left")
 _FEWEST_DRAWS = 1000  # from a distribution that can only be sampled
 _SET_BEFORE_THE_SEARCH = ("n_splits_", "min_resources_", "max_resources_")  # by the host
-# What stays open until `fit` ends. The search itself cannot hold it, since it is sent to workers.
-_OPEN: ContextVar[ExitStack] = ContextVar("open")
 
 
 class AdaptiveSearchCV(BaseSearchCV):
@@ -71,16 +71,6 @@ class AdaptiveSearchCV(BaseSearchCV):
             twin._inherited_checkpoint = self.checkpoint
         return twin
 
-    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
-        """Search, and then fit the best candidate on all the data if `refit` asks for it.
-
-        The arguments are those of ``RandomizedSearchCV.fit``.
-        """
-        # The checkpoint stays open over the refit, to note what that does to a callback's state.
-        with ExitStack() as stack:
-            stack.callback(_OPEN.reset, _OPEN.set(stack))
-            return super().fit(X, y, **params)
-
     @abstractmethod
     def _read_objectives(self) -> Objectives:
         """Return what guides the search."""
@@ -104,26 +94,28 @@ class AdaptiveSearchCV(BaseSearchCV):
         host = HostFit(self, evaluate_candidates, callback_ctx)
         folds = self._split(host.splitter, host.X, host.y, host.split_params)
         counts = self._count_candidates(host)
-        loop = self._prepare(host, folds, counts[0], _OPEN.get())
-        self._forget_earlier_fit()
-        try:
-            with loop.running(sum(counts)):
-                self._run_rounds(loop, host, folds)
-        except BaseException as error:
-            self._keep_finished(loop, error)
-            raise
+        with ExitStack() as stack:
+            loop = self._prepare(host, folds, counts[0], stack)
+            self._forget_earlier_fit()
+            try:
+                with loop.running(sum(counts)):
+                    self._run_rounds(loop, host, folds)
+            except BaseException as error:
+                self._keep_finished(loop, error)
+                raise
         table = self._tabulate(loop)
         report_failures(loop.finished, table, self.error_score)
         self.cv_results_ = self._describe(loop, table)  # kept even if the refit fails
+        self.params_on_bounds_ = loop.on_bounds()
+        if self.params_on_bounds_:
+            logging.getLogger("skde").warning(bounds_message(self.params_on_bounds_))
         host.finish(self.cv_results_, loop.objectives.metrics)
 
     def _split(self, splitter: Any, X: Any, y: Any, params: dict[str, Any]) -> Folds:
         """Split once, since a splitter that shuffles would give each batch other folds."""
         splitter = splitter if self.checkpoint is None else repeatable(splitter)
-        expected, folds = (
-            splitter.get_n_splits(X, y, **params),
-            list(splitter.split(X, y, **params)),
-        )
+        expected = splitter.get_n_splits(X, y, **params)
+        folds = list(splitter.split(X, y, **params))
         if len(folds) != expected:
             raise ValueError(
                 "cv.split and cv.get_n_splits return inconsistent results. "
@@ -141,7 +133,8 @@ class AdaptiveSearchCV(BaseSearchCV):
     def _prepare(self, host: HostFit, folds: Folds, count: int, stack: ExitStack) -> SearchLoop:
         objectives = self._read_objectives()
         seed = int(check_random_state(self.random_state).randint(2**31))
-        checkpoint = SearchLog(seed, draws=max(_FEWEST_DRAWS, 2 * count))
+        draws = _FEWEST_DRAWS if count == UNLIMITED else max(_FEWEST_DRAWS, 2 * count)
+        checkpoint = SearchLog(seed, draws)
         read_space = partial(ParameterSpace, self.param_distributions, self.initial_params)
         parameters = read_space(checkpoint.draws, checkpoint.seed)
         if len(parameters.initial) > count:

@@ -1,5 +1,7 @@
 """Cross-validates candidates through joblib, and reports each as soon as its last fit ends."""
 
+import itertools
+import math
 import os
 import time
 import warnings
@@ -8,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from sklearn import config_context, get_config
 
 from ._candidate import Candidate, Fit
@@ -16,17 +18,24 @@ from ._host import HostFit, fit_and_score
 
 Folds = list[tuple[Any, Any]]
 
+_BUSY = 0.8  # the share of the workers' time that a batch should fill
+
 
 class CrossValidation:
     """Runs the fits of one search."""
 
     def __init__(self, host: HostFit, n_jobs: int | None, pre_dispatch: int | str) -> None:
-        self._host = host
+        self._host, self._workers = host, effective_n_jobs(n_jobs)
         options = {"n_jobs": n_jobs, "pre_dispatch": pre_dispatch}
         try:
             self._parallel = Parallel(return_as="generator_unordered", **options)
         except ValueError:  # some backends, such as "multiprocessing", return only whole batches
             self._parallel = Parallel(**options)
+
+    def full_batch(self, folds: int) -> int:
+        """Return the fewest candidates whose fits keep the workers busy, if all take as long."""
+        waves = (count * folds / self._workers for count in itertools.count(1))
+        return next(n for n, wave in enumerate(waves, 1) if wave >= _BUSY * math.ceil(wave))
 
     @contextmanager
     def working(self) -> Iterator[None]:

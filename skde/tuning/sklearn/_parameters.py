@@ -15,13 +15,15 @@ from skde.engine.space import (
     Condition,
     MixedBox,
     Permutation,
+    Point,
     Range,
     Variable,
     is_number,
     point_key,
     same_value,
 )
-from skde.tuning._distributions import ContinuousQuantiles, DiscreteQuantiles, from_optuna
+from skde.tuning._bounds import on_bounds
+from skde.tuning._distributions import ContinuousQuantiles, DiscreteQuantiles, Options, from_optuna
 
 from ._candidate import Candidate
 
@@ -91,6 +93,11 @@ class ParameterSpace:
             return size
         inside = {point_key(each.point) for each in opening if self._holds(each.point)}
         return int(size) + len(opening) - len(inside)
+
+    def on_bounds(self, points: Sequence[Point]) -> dict[str, str]:
+        """Return the parameters that all the points have at the same end of their range."""
+        ends = on_bounds(self.space, points)
+        return {self._columns[name].parameter: end for name, end in ends.items()}
 
     def _holds(self, point: Mapping[str, float]) -> bool:
         return all(
@@ -203,8 +210,9 @@ def _read_list(options: Any) -> Choice:
     if isinstance(options, range):  # may be too long to spell out
         return Choice(options, ordered=True)
     options = list(options)
-    ordered = all(map(is_number, options))
-    return Choice(sorted(options) if ordered else options, ordered)
+    return (
+        Choice(sorted(options), ordered=True) if all(map(is_number, options)) else Options(options)
+    )
 
 
 def _has_quantiles(source: Any, family: Any) -> bool:

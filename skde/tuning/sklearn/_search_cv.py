@@ -15,7 +15,7 @@ from ._candidate import Objectives
 from ._cross_validation import Folds
 from ._host import HostFit, Interval
 from ._results import Table
-from ._search_loop import Round, SearchLoop
+from ._search_loop import UNLIMITED, Round, SearchLoop
 
 
 class DESearchCV(AdaptiveSearchCV, RandomizedSearchCV):
@@ -32,8 +32,9 @@ class DESearchCV(AdaptiveSearchCV, RandomizedSearchCV):
         For each parameter a list, a ``scipy.stats`` distribution, any object with ``rvs``, or one
         of Optuna's distributions. Lists of numbers are ordered; other choices are not. A list of
         dicts gives one space for each branch.
-    n_iter : int, default 10
-        The number of candidates. Each is evaluated once, so a small space gives fewer.
+    n_iter : int or None, default 10
+        The number of candidates. Each is evaluated once, so a small space gives fewer. With None,
+        `max_time` or `patience` ends the search.
     scoring, n_jobs, refit, cv, verbose, pre_dispatch, random_state, error_score, \
 return_train_score
         As in ``RandomizedSearchCV``. The result does not depend on `n_jobs`.
@@ -42,12 +43,13 @@ return_train_score
         name or settings object runs that strategy, with a population sized to `n_iter`.
     batch_size : int, optional
         The most candidates that are evaluated at once. With "auto" it is the size of a generation,
-        by default ``n_iter // 25`` within 1 to 32.
+        by default ``n_iter // 25`` within 1 to 32, but no more than a quarter of `patience`, nor
+        with `max_time` more than keeps the workers busy.
     max_time : float, optional
         Seconds after which no more candidates are started.
     patience : int, optional
         Stop after a batch if this many candidates in a row have not beaten the best score, or with
-        several objectives have not joined the front.
+        several objectives have not joined the front. It counts from the end of the opening.
     initial_params : dict or list of dict, optional
         Candidates to evaluate first, exactly as given. They count towards `n_iter`.
     search_metric : str or list of str, optional
@@ -78,6 +80,9 @@ multimetric_, classes_, n_features_in_, feature_names_in_
         rising order. The column "pareto" marks them too, for a callable `refit`.
     stop_reason_ : {"n_iter", "max_time", "patience", "exhausted", "interrupted"}
         What ended the search.
+    params_on_bounds_ : dict
+        "lower" or "upper" for each parameter whose best value is that end of its range, if the
+        range has ten values or more. They are also logged, to the logger "skde".
 
     Examples
     --------
@@ -92,7 +97,7 @@ multimetric_, classes_, n_features_in_, feature_names_in_
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         **RandomizedSearchCV._parameter_constraints,
         **AdaptiveSearchCV._parameter_constraints,
-        "n_iter": [COUNT],
+        "n_iter": [COUNT, None],
         "max_time": [Interval(Real, 0, np.inf, closed="right"), None],
         "patience": [COUNT, None],
         "search_metric": [str, list, tuple, np.ndarray, None],
@@ -105,7 +110,7 @@ multimetric_, classes_, n_features_in_, feature_names_in_
         estimator: Any,
         param_distributions: dict[str, Any] | list[dict[str, Any]],
         *,
-        n_iter: int = 10,
+        n_iter: int | None = 10,
         scoring: Any = None,
         n_jobs: int | None = None,
         refit: bool | str | Callable[..., int] = True,
@@ -132,13 +137,19 @@ multimetric_, classes_, n_features_in_, feature_names_in_
         return Objectives(self.search_metric, self.scoring, self.refit, self.error_score)
 
     def _count_candidates(self, host: HostFit) -> list[int]:
-        return [self.n_iter]
+        if self.n_iter is None and self.patience is None and self.max_time in (None, np.inf):
+            raise ValueError("With n_iter=None the search needs max_time or patience to end it.")
+        return [self.n_iter or UNLIMITED]
 
     def _run_rounds(self, loop: SearchLoop, host: HostFit, folds: Folds) -> None:
         given = loop.parameters.given(self.estimator)
-        only = Round(self.n_iter, folds, given, self.n_startup_trials)
+        count, limits = (
+            self.n_iter or UNLIMITED,
+            {"max_time": self.max_time, "patience": self.patience},
+        )
+        only = Round(count, folds, given, self.n_startup_trials, **limits)
         self.stop_reason_ = "interrupted"  # unless the loop returns
-        self.stop_reason_ = loop.run(only, self.max_time, self.patience)
+        self.stop_reason_ = loop.run(only)
 
     def _describe(self, loop: SearchLoop, table: Table) -> Table:
         if loop.objectives.listed:

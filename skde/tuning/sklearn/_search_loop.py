@@ -1,6 +1,7 @@
 """One fit of a search: it feeds a strategy's candidates to scikit-learn until a limit is met."""
 
 import math
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +13,7 @@ import numpy as np
 from skde.numerics.fronts import last_gain
 from skde.tuning._adviser import Adviser
 from skde.tuning._results import Result, TrialResults, stages
-from skde.tuning._settings import Method, tuning_strategy
+from skde.tuning._settings import DEFAULT_BUDGET, Method, tuning_strategy
 from skde.tuning._tuner import Tuner
 
 from ._candidate import Candidate, Objectives
@@ -20,6 +21,11 @@ from ._cross_validation import CrossValidation, Folds
 from ._host import HostFit
 from ._parameters import ParameterSpace
 from .checkpoint._log import SearchLog
+
+UNLIMITED = sys.maxsize  # candidates, when only time or patience ends the search
+_GENERATIONS = 25  # fewer cost quality; more leave workers idle for little gain
+_GENERATIONS_OF_PATIENCE = 4
+_LARGEST_BATCH = 32
 
 
 @dataclass(frozen=True)
@@ -30,11 +36,19 @@ class Round:
     folds: Folds
     opening: list[Candidate]  # those to evaluate before the strategy's own
     n_startup_trials: int | None
+    max_time: float | None = None
+    patience: int | None = None
     index: int = 0
     # Parameters that are set in every candidate.
     fixed: dict[str, Any] = field(default_factory=dict)
     resources: int | None = None  # what each candidate gets, in successive halving
     earlier: list[Result] = field(default_factory=list)  # earlier rounds, as partial results
+
+    @property
+    def budget(self) -> int | None:
+        """The count to plan by. A large one beside another limit is only a ceiling."""
+        open_ended = self.max_time is not None or self.patience is not None
+        return None if open_ended and self.count > DEFAULT_BUDGET else self.count
 
     def curve(self, candidate: Candidate, loss: float) -> dict[int, float]:
         """Return a candidate's losses in the earlier rounds and in this one."""
@@ -68,6 +82,15 @@ class SearchLoop:
         """The finished candidates, in the order in which they were started."""
         return sorted(self._finished, key=lambda candidate: (candidate.round, candidate.number))
 
+    def on_bounds(self) -> dict[str, str]:
+        """Return the parameters that the best candidates of the last round have on a bound."""
+        last = [each for each in self._finished if each.round == self._finished[-1].round]
+        scores = np.array([self.objectives.score(candidate) for candidate in last])
+        best = np.flatnonzero(scores == np.fmax.reduce(scores))
+        if len(self.objectives) > 1 or not len(best):
+            return {}
+        return self.parameters.on_bounds([last[row].point for row in best])
+
     @contextmanager
     def running(self, total: int) -> Iterator[None]:
         """Keep the workers, and the progress bar for so many candidates."""
@@ -75,19 +98,20 @@ class SearchLoop:
             if self._search.progress:  # even a disabled bar would leave a thread behind
                 from tqdm.auto import tqdm
 
-                self._bar = stack.enter_context(tqdm(total=total, unit="candidate"))
+                bar = tqdm(total=None if total == UNLIMITED else total, unit="candidate")
+                self._bar = stack.enter_context(bar)
             yield
 
-    def run(self, plan: Round, max_time: float | None = None, patience: int | None = None) -> str:
+    def run(self, plan: Round) -> str:
         """Evaluate the candidates of a round, and return the name of the limit that ended it."""
-        deadline = time.monotonic() + (max_time or math.inf)
+        deadline = time.monotonic() + (plan.max_time or math.inf)
         stored = self._checkpoint.finished(plan.index)
         self._check(plan, list(stored.values()))
         total = min(plan.count, self.parameters.count(plan.opening))
         self._announce(total, len(plan.folds), len(stored))
         self._best_score = -math.inf
         done: list[Candidate] = []
-        losses = np.empty((0, len(self.objectives)))
+        losses, opened = np.empty((0, len(self.objectives))), 0
         for batch in self._batches(plan, stored, done):
             for number, candidate in enumerate(batch, len(done)):
                 candidate.round, candidate.number = plan.index, number
@@ -100,10 +124,12 @@ class SearchLoop:
                 return "n_iter"
             if not stored and time.monotonic() >= deadline:
                 return "max_time"
-            if patience is not None:
+            if plan.patience is not None:
                 losses = np.vstack([losses, *map(self.objectives.losses, batch)])
-                stalled = (row := last_gain(losses)) is not None and len(losses) - row > patience
-                if stalled and not stored and batch[0].given is None:
+                opened = opened if batch[-1].generation else len(done)
+                row = last_gain(losses)
+                stalled = row is not None and len(done) - max(row + 1, opened) >= plan.patience
+                if stalled and not stored:
                     return "patience"
         return "exhausted"
 
@@ -144,8 +170,8 @@ class SearchLoop:
         seed = int(np.random.default_rng([self.seed, plan.index, len(done)]).integers(2**63))
         method = Method(self._strategy, self._search.population_size, plan.n_startup_trials)
         results, batch_size = TrialResults(len(self.objectives)), self._search.batch_size
-        adviser = Adviser(results, method, plan.count, plan.earlier)
-        tuner = Tuner(self.parameters.space, adviser, seed, batch_size)
+        adviser = Adviser(results, method, plan.budget, plan.earlier)
+        tuner = Tuner(self.parameters.space, adviser, seed, batch_size, self._usual_batch(plan))
         generation = done[-1].generation if done else 0
         keys = {candidate.key for candidate in done}
         opening = [each for each in plan.opening if each.key not in keys][: plan.count - len(done)]
@@ -156,16 +182,25 @@ class SearchLoop:
             for candidate in done[len(results) :]:
                 losses = self.objectives.losses(candidate)
                 tuner.tell(candidate.point, losses, plan.curve(candidate, losses[0]))
-            asked = tuner.ask()
+            asked = tuner.ask(plan.count)
             if not asked.points:
                 return
             yield [Candidate(p, asked.phase, generation + asked.generation) for p in asked.points]
 
+    def _usual_batch(self, plan: Round) -> int:
+        """Only a search by the clock, which cannot repeat anyway, may depend on the workers."""
+        size = min(plan.count // _GENERATIONS, _LARGEST_BATCH)
+        if plan.max_time is not None:
+            size = min(plan.count // _GENERATIONS, self._validation.full_batch(len(plan.folds)))
+        if plan.patience is not None:
+            size = min(size, plan.patience // _GENERATIONS_OF_PATIENCE)
+        return max(size, 1)
+
     def _announce(self, candidates: int, folds: int, stored: int) -> None:
         if self._search.verbose > 0:
+            total = f"each of {candidates} candidates, totalling {candidates * folds} fits"
             print(
-                f"Fitting {folds} folds for each of {candidates} candidates, "
-                f"totalling {candidates * folds} fits"
+                f"Fitting {folds} folds for", "each candidate" if candidates == UNLIMITED else total
             )
             if stored:
                 print(f"{min(stored, candidates)} finished candidates are in the checkpoint")

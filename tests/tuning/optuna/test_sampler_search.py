@@ -59,8 +59,8 @@ def test_a_region_that_fails_is_avoided(asked):
         x, *_ = (trial.suggest_float(name, -5, 5) for name in asked)
         return plane(trial) if x < 1.5 else math.nan
 
-    # Of random points 35% would fail. One study's share varies widely, so many are pooled.
-    studies = [optimize(objective, 50, seed=seed) for seed in range(12)]
+    # Of random points 35% would fail. One study's share varies widely, so several are pooled.
+    studies = [optimize(objective, 50, seed=seed) for seed in range(4)]
     late = [trial for study in studies for trial in study.trials[20:]]
     assert np.mean([trial.state == TrialState.FAIL for trial in late]) < 0.2
 

@@ -54,7 +54,10 @@ def assert_same_as_random_search(model, fit_params=None, **options):
     fitted = [
         {name for name in dir(s) if name.endswith("_") and hasattr(s, name)} for s in (ours, theirs)
     ]
-    assert {name for name in fitted[0] ^ fitted[1] if not name.startswith("_")} == {"stop_reason_"}
+    assert {name for name in fitted[0] ^ fitted[1] if not name.startswith("_")} == {
+        "stop_reason_",
+        "params_on_bounds_",
+    }
     for name in ("best_params_", "best_score_", "multimetric_", "n_splits_"):
         assert getattr(ours, name, None) == getattr(theirs, name, None)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 from scipy import stats
 from sklearn.linear_model import Lasso, Ridge
-from support.tuning import PLANE, count_distinct, search, tried
+from support.tuning import PLANE, Model, count_distinct, search, tried
 
 
 def flat(model):
@@ -176,3 +176,24 @@ def test_no_candidate_is_repeated_and_none_is_missed(sizes, n_iter, batch_size, 
 def test_a_bad_space_is_refused(space, error, message):
     with pytest.raises(error, match=message):
         search(space, flat)
+
+
+class LayerSizes:
+    def rvs(self, random_state):
+        return tuple(random_state.randint(8, 257, size=random_state.randint(1, 4)).tolist())
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_tuples_of_near_numbers_count_as_near(seed):
+    def loss(model):
+        return abs(len(model.kind) - 2) + np.abs(np.resize(model.kind, 2) - [180, 60]).sum() / 250
+
+    found = tried(search({"kind": LayerSizes()}, loss, n_iter=30, random_state=seed), "kind")
+    # Of random draws, one in twenty is so good.
+    assert np.mean([loss(Model(kind=kind)) < 0.25 for kind in found[15:]]) > 0.2
+
+
+def test_numbers_beside_none_count_as_near():
+    depths = [None, *range(300)]
+    fitted = search({"kind": depths}, lambda model: abs((model.kind or 999) - 111), n_iter=20)
+    assert abs(fitted.best_params_["kind"] - 111) <= 1

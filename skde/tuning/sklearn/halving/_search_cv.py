@@ -64,6 +64,8 @@ n_iterations_, n_possible_iterations_, n_required_iterations_
     best_estimator_, best_score_, best_params_, best_index_, scorer_, n_splits_, refit_time_, \
 multimetric_, classes_, n_features_in_, feature_names_in_
         As in ``HalvingRandomSearchCV``: the best candidate is that of the last round.
+    params_on_bounds_ : dict
+        As in `DESearchCV`.
 
     Examples
     --------
