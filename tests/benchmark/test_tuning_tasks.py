@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skde.benchmark.tuning import tune_space, tune_tradeoff
+from skde.benchmark.tuning import compare_models, tune_space, tune_tradeoff
 from skde.benchmark.tuning._tasks import LIVE_TASKS, TABLE_TASKS, run_tuner, task_names
 
 
@@ -52,3 +52,13 @@ def test_a_tradeoff_grows_towards_the_front_of_the_whole_table():
     shares = tune_tradeoff("nasbench201-cifar10", "random", budget=50)
     assert 0 <= shares[0] < shares[-1] < 1
     assert (np.diff(shares) > -1e-12).all()
+
+
+def test_real_models_are_scored_on_held_out_rows():
+    results = compare_models(["auto", "random"], ["svm-cancer", "trees-cancer"], [0], budget=3)
+    for scores in results.values():
+        assert scores["validation"].shape == scores["held_out"].shape == (2, 1)
+        assert (scores["validation"] != scores["held_out"]).all()
+        assert scores["held_out"][0, 0] > 0.9
+    with pytest.raises(ValueError, match="svm-digits"):
+        compare_models(tasks=["forest"])
