@@ -17,7 +17,7 @@ from ._pool import Pool
 from ._screening import FEWEST_MODELLED, MUTATION, RECOMBINATION, Screening
 
 _START_SIZE = 8
-_SCREENINGS = 3  # of a batch, whose points share them
+_SCREENINGS = 2  # of a batch, whose points share them
 
 
 @dataclass(frozen=True, kw_only=True)

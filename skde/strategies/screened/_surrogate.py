@@ -87,6 +87,7 @@ class Surrogate:
     def __init__(self, run: Run, pool: Pool, rows: Indices, out: Floats, rng: Generator) -> None:
         # Hyperparameters come from all but the last few rows, so that several trials share a fit.
         interval = 1 << max(0, len(rows).bit_length() - 4) if len(rows) < _SETTLED else _REFIT_EVERY
+        interval *= 2 if run.selection.several else 1  # each objective costs a fit
         window = earlier = pool.window(run, rows)
         if len(rows) % interval:
             earlier = pool.window(run, rows[: len(rows) - len(rows) % interval])
