@@ -18,6 +18,7 @@ from numpy.random import Generator
 from skde.engine import Batch, Box, Population, Run, stored
 from skde.engine._population import USABLE
 from skde.engine.operators import binomial, draw_below
+from skde.engine.space._archive import Archive
 from skde.numerics import Floats, Indices, Mask, one_thread
 from skde.numerics._radial_basis import RadialBasis
 
@@ -38,6 +39,7 @@ _LEAST_SHARE = 0.04  # added to each mutation's share of the slots
 _MEMORY = 0.8  # the share of a mutation's record that is kept from one batch to the next
 _WINNERS, _MOVES = 300, 12
 _NEIGHBOURS = 11
+_MOST_WALK = 8  # steps away from a known point
 
 
 def batch_size(run: Run, tried: int, least: int) -> int:
@@ -151,6 +153,8 @@ class Breeder:
             points, repeated = points[picks], repeated[picks]
         if repeated.any():
             _perturb(run, points, np.flatnonzero(repeated))
+        if run.archive is not None:
+            _avoid_known(run, run.archive, points)
         return box.clip(points)
 
 
@@ -161,6 +165,16 @@ def _repeats(points: Floats, *known: Floats) -> Mask:
     repeated = np.ones(len(sums), bool)
     repeated[np.unique(sums, return_index=True)[1]] = False
     return repeated[-len(points) :]
+
+
+def _avoid_known(run: Run, archive: Archive, points: Floats) -> None:
+    """In a finite space, walk on from known points, or a small front would breed nothing new."""
+    rows = np.arange(len(points))
+    for _ in range(_MOST_WALK):
+        rows = np.delete(rows, archive.new_rows(run.box.clip(points[rows])))
+        if not len(rows):
+            break
+        _perturb(run, points, rows)
 
 
 def _perturb(run: Run, points: Floats, rows: Indices) -> None:
