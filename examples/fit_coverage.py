@@ -23,7 +23,7 @@ def decay(p, count):
 
 def covers(func, data, quantile, **kind):
     """Tell whether the rate's interval holds the truth: from the covariance, and the profile."""
-    descent = {"strategy": "best1bin", "maxiter": 0, "init": [TRUTH] * 5, "rng": 0}
+    descent = {"strategy": "rand1bin", "maxiter": 0, "init": [TRUTH] * 5, "rng": 0}
     result = skde.differential_evolution(func, BOUNDS, (data,), **descent, **kind)
     low, high = skde.profile_intervals(func, result, args=(data,), which=1)[1]
     reach = quantile * np.sqrt(result.covariance[1, 1])

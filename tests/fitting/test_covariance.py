@@ -35,7 +35,7 @@ def misfit(p):
 
 def fit_from(start, function, bounds, **options):
     """Descend from `start`, so that what is tested is the errors and not the search."""
-    options = {"strategy": "best1bin", "maxiter": 0, "init": [start] * 5, "rng": 0} | options
+    options = {"strategy": "rand1bin", "maxiter": 0, "init": [start] * 5, "rng": 0} | options
     return differential_evolution(function, bounds, residuals=True, **options)
 
 
@@ -338,7 +338,7 @@ def test_no_probe_is_better_than_the_result(seed):
 
 def test_a_measurement_outlasts_saving_after_every_batch(path):
     options = {"residuals": True, "absolute_sigma": True, "init": [TRUTH] * 5, "rng": 0}
-    straight, saved = (Optimizer(WIDE, "best1bin", maxiter=0, **options) for _ in "ab")
+    straight, saved = (Optimizer(WIDE, "rand1bin", maxiter=0, **options) for _ in "ab")
     while not straight.done:
         straight.tell([printed(".3f")(p) for p in straight.ask()])
         rows = [printed(".3f")(p) for p in saved.ask()]

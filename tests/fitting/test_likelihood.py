@@ -50,7 +50,7 @@ every_model = pytest.mark.parametrize("nll", MODELS)
 
 def fit_from(start, function, bounds, **options):
     """Descend from `start`, so that what is tested is the errors and not the search."""
-    options = {"strategy": "best1bin", "maxiter": 0, "init": [start] * 5, "rng": 0} | options
+    options = {"strategy": "rand1bin", "maxiter": 0, "init": [start] * 5, "rng": 0} | options
     likelihood = not options.get("residuals")
     return differential_evolution(function, bounds, likelihood=likelihood, **options)
 

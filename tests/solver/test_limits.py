@@ -54,19 +54,18 @@ def test_a_time_limit_leaves_time_for_the_polish(monkeypatch):
     assert result.nfev <= 400 and result.fun < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore:resuming from")
 def test_a_fit_that_is_ended_by_time_resumes_exactly(path, monkeypatch):
     objective, time = Recorder(lambda x: 0.0), np.linspace(0, 3, 20)
 
     def misfit(p):
         return objective(p) + p[0] * np.exp(-p[1] * time) + p[2] - np.cos(time)
 
-    options = {"residuals": True, "maxfev": 900, "rng": 0}
+    options = {"residuals": True, "maxfev": 400, "rng": 0}
     whole = skde.differential_evolution(misfit, [(-5, 5)] * 3, **options)
     monkeypatch.setattr("time.monotonic", lambda: len(objective.values))
     options["checkpoint"] = path
-    part = skde.differential_evolution(misfit, [(-5, 5)] * 3, max_time=400, **options)
-    assert part.npoints <= 400 and np.isfinite(part.covariance).all()
+    part = skde.differential_evolution(misfit, [(-5, 5)] * 3, max_time=200, **options)
+    assert part.npoints <= 200 and np.isfinite(part.covariance).all()
     assert_same(skde.differential_evolution(misfit, [(-5, 5)] * 3, **options), whole)
 
 

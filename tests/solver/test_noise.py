@@ -63,6 +63,12 @@ def test_order_sizes_under_random_demand(seed):
     assert not result.success or result.x.tolist() == [15, 29]
 
 
+def test_draws_that_are_clipped_do_not_make_the_others_outliers():
+    draws = iter(np.tile([0, 0, 0, 0, 0, 1e-3, 1, 2, 3, 4], 99))
+    result = differential_evolution(lambda x: next(draws), [(1, 1)], noisy=True)
+    assert result.fun == pytest.approx(1, abs=0.1)
+
+
 def test_equal_draws_average_to_exactly_their_value():
     result = differential_evolution(lambda x: 0.1 + bowl(x), [(1, 1)], noisy=True, maxfev=100)
     assert (result.fun, result.fun_se) == (0.1, 0)

@@ -7,6 +7,7 @@ from support.solver import Watched, box
 from support.strategies import run
 
 from skde import Optimizer, differential_evolution
+from skde.strategies import Auto
 
 BEAM_BOUNDS, BEAM_COST = [(0.1, 2), (0.1, 10), (0.1, 10), (0.1, 2)], 1.724852
 SPOILS = {
@@ -66,10 +67,9 @@ def test_ask_and_tell_follows_the_constraints_as_well(spoil):
 
 @spoils
 def test_descents_pay_on_rough_values_too(spoil):
-    def error(polish):
-        result = differential_evolution(
-            lambda x: spoil(rosen(x) + 100, x), box(4), maxfev=600, polish=polish, rng=0
-        )
+    def error(descent):
+        options = {"strategy": Auto(descent=descent), "polish": descent, "maxfev": 600, "rng": 0}
+        result = differential_evolution(lambda x: spoil(rosen(x) + 100, x), box(4), **options)
         return rosen(result.x)
 
     assert error(True) < min(0.05, error(False))

@@ -47,8 +47,8 @@ class NoiseCheck(Selection):
     """Repeats the best point once early and once more before a success, and compares all outputs.
 
     Counts, clipped values and the outcomes of a game may agree by chance. So where the best value
-    is a round number, the members that share it are repeated too, and a further check comes as soon
-    as the run can afford that.
+    is a round number, the members that share it are repeated too, and further checks come once
+    the run can afford them, each time that it has doubled in length.
     """
 
     declared: bool | None = False  # the caller's ``noisy``; only None asks for repeats
@@ -56,7 +56,8 @@ class NoiseCheck(Selection):
     checks: int = 0
     checked: Population | None = None  # the points last repeated, with their earlier results
     confirming: bool = False  # they differed from results that may be foreign, so are due again
-    inconclusive: bool = False  # the first check met a round number, and none has followed
+    inconclusive: bool = False  # the latest check met a round number
+    checked_at: int = 0
     jitter: float = 0.0  # how far their values moved
     # Each output's typical size at the start.
     sizes: dict[str, Floats] = field(default_factory=dict)
@@ -67,7 +68,7 @@ class NoiseCheck(Selection):
             share = _TIES_SHARE if reason is None else _LAST_TIES_SHARE
             most = 1 + share * run.npoints if is_round and not self.several else 1
             self.checked = _best_and_ties(run, int(min(most, _MOST_TIES)))
-            self.inconclusive = is_round and not self.checks
+            self.inconclusive, self.checked_at = is_round, run.npoints
             self.checks += not self.checks or reason is not None
         self.checked = self.checked[: int(min(room, len(self.checked)))]
         return Batch(self.checked.points.copy(), probe=True)
@@ -103,10 +104,14 @@ class NoiseCheck(Selection):
             value, before = abs(float(run.best.values[0])), abs(float(self.checked.values[0]))
             if self.jitter > _JITTER_OF_VALUE * value and value < before / 100:
                 return True
+        if self.checks > 1:
+            return False
+        if reason is None:
+            affordable = min(room, _MOST_TIES / _TIES_SHARE)
+            return self.inconclusive and run.npoints >= max(affordable, 2 * self.checked_at)
         if self.inconclusive:
-            affordable = run.npoints >= min(room, _MOST_TIES / _TIES_SHARE)
-            return affordable if reason is None else reason is not Stop.PATIENCE
-        return self.checks == 1 and reason in (Stop.CONVERGED, Stop.EXHAUSTED)
+            return reason is not Stop.PATIENCE
+        return reason in (Stop.CONVERGED, Stop.EXHAUSTED)
 
     @np.errstate(all="ignore")
     def _outputs_differ(self, run: Run, first: Population, again: Population) -> bool:

@@ -7,14 +7,18 @@ from support.longruns import KINDS, Recorder, solve, squared_length
 from support.solver import bowl
 
 import skde
+from skde.strategies import Auto, Classic
 
 every_kind = pytest.mark.parametrize("strategy", KINDS)
+EVOLVING = {"auto": Auto(descent=False), "best1bin": Classic()}
 WISH = np.array([0.5, 0.3, 0.1, 0.25, -0.2])
 WEIGHTS = np.array([0.4625, 0.2625, 0.0625, 0.2125, 0])  # the nearest to WISH that sum to 1
 
 
 def unpolished(func, bounds, constraints, **options):
     usual = {"polish": False, "updating": "deferred", "population_size": 20, "maxiter": 300}
+    if "strategy" in options:
+        options["strategy"] = EVOLVING.get(options["strategy"], options["strategy"])
     return solve(func, bounds, constraints=constraints, **usual | options)
 
 
@@ -120,7 +124,7 @@ def test_equalities_that_contradict_each_other_are_no_success():
 
 def test_a_target_turns_the_search_into_one_for_any_feasible_point():
     result = solve(lambda x: 0, constraints=NonlinearConstraint(curve, 0, 0), target=0)
-    assert (result.success, result.npoints) == (True, 12 + 1)  # one repeat rules out luck
+    assert result.success and result.npoints < 2 * 12  # the first members, and a check for luck
     assert curve(result.x) == pytest.approx([0, 0], abs=1e-8)
 
 

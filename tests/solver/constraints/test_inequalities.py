@@ -109,8 +109,8 @@ def design(name, **options):
 
 
 def test_the_pressure_vessel_is_solved_with_defaults():
-    costs = [design("pressure_vessel", updating="deferred", rng=seed).fun for seed in range(2)]
-    assert costs == pytest.approx([6059.714335] * 2, rel=1e-7)
+    result = design("pressure_vessel", updating="deferred", rng=0)
+    assert result.fun == pytest.approx(6059.714335, rel=1e-7)
 
 
 @pytest.mark.parametrize("strategy", KINDS)

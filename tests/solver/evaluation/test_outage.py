@@ -24,7 +24,7 @@ def licensed(monkeypatch, lease, function=bumpy):
     return lambda x: np.licence_server(x), calls
 
 
-@pytest.mark.parametrize("strategy", ["auto", "best1bin", "lshade"])
+@pytest.mark.parametrize("strategy", ["auto", "best1exp", "lshade"])
 @pytest.mark.parametrize("options", [{}, {"integrality": True}, {"constraints": SHELL}], ids=list)
 def test_an_outage_from_the_start_ends_early_and_leaves_no_trace(
     strategy, options, path, monkeypatch
@@ -41,7 +41,7 @@ def test_an_outage_from_the_start_ends_early_and_leaves_no_trace(
     assert_same(solve(objective, **options), solve(**options | {"checkpoint": None}))
 
 
-@pytest.mark.parametrize("strategy", ["auto", "best1bin", "lshade"])
+@pytest.mark.parametrize("strategy", ["auto", "best1exp", "lshade"])
 @pytest.mark.parametrize("broken", ["func", "constraints"])
 def test_an_outage_on_the_way_costs_little_of_the_budget(strategy, broken, path, monkeypatch):
     def run(lease):

@@ -79,7 +79,9 @@ def test_the_rounds_the_fields_and_the_report_are_the_hosts(options, seen, capsy
         facts["columns"] = search.cv_results_.keys() - {"generation", "phase"}
         facts["rounds"] = [list(search.cv_results_[name]) for name in ("iter", "n_resources")]
         sizes = [len(rows) for rows, _ in seen]
-        runs.append((names - {"all_cv_results_", "params_on_bounds_"}, facts, sizes, capsys.readouterr()))
+        runs.append(
+            (names - {"all_cv_results_", "params_on_bounds_"}, facts, sizes, capsys.readouterr())
+        )
     assert runs[0] == runs[1]
 
 
