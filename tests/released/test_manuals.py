@@ -35,6 +35,7 @@ def programs():
 def test_the_code_on_a_page_of_a_release_runs(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if "workers=" in program:  # so that no process outlives the test
+        program = program.replace("LocalCluster(", "LocalCluster(processes=False, ")  # quicker
         subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
         return
 

@@ -3,11 +3,10 @@
 If member k is the unit vector e_k, then coordinate k of a mutant is member k's coefficient in it.
 """
 
-import json
-
 import numpy as np
 
 import skde
+from skde.persistence._format import pack, unpack
 from skde.persistence._snapshot import export_search, restore_search
 
 SIZE = 10
@@ -116,7 +115,6 @@ def run(optimizer, objective, constraint=None):
 
 def restored(optimizer, fresh):
     """Move the state of `optimizer` through JSON and arrays into `fresh`, and return that."""
-    arrays = []
-    text = json.dumps(export_search(optimizer._search, arrays))
-    assert restore_search(fresh._search, json.loads(text), arrays)
+    packed = pack("optimizer", export_search(optimizer._search))
+    assert restore_search(fresh._search, unpack(packed, "optimizer", "the state"))
     return fresh

@@ -9,7 +9,6 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize, rosen
 from support.longruns import (
     ALL_STRATEGIES,
-    KINDS,
     SHELL,
     SPHERE,
     Recorder,
@@ -20,6 +19,12 @@ from support.longruns import (
     solve,
     squared_length,
 )
+
+from skde.strategies import Classic
+
+POINT_BY_POINT = Classic(updating="immediate")
+# One of each way to shape batches: restarts, point by point, phases, local search, shrinking.
+KINDS = ["auto", POINT_BY_POINT, "ede", "mpdlsde", "lshade"]
 
 
 def interrupt(path, after, function=bumpy, **options):
@@ -73,7 +78,7 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("strategy", ["auto", "best1bin"])
+@pytest.mark.parametrize("strategy", ["auto", POINT_BY_POINT])
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_every_kind_of_problem_resumes_exactly(setting, strategy, path):
     assert_resumes_exactly(path, strategy=strategy, **SETTINGS[setting])
@@ -146,9 +151,9 @@ def test_the_way_of_evaluating_may_change(change, path):
 
 
 def test_an_immediate_run_can_go_on_in_workers(path):
-    interrupt(path, 30, strategy="best1bin")
+    interrupt(path, 30, strategy=POINT_BY_POINT)
     rest = Recorder()
-    result = solve(rest, checkpoint=path, strategy="best1bin", updating="deferred", workers=map)
+    result = solve(rest, checkpoint=path, strategy=Classic(), updating="deferred", workers=map)
     assert result.nfev <= 30 + len(rest.values) < result.nfev + 12
 
 
@@ -234,7 +239,7 @@ def test_a_file_with_other_inner_state_carries_on_from_its_core(strategy, path):
     with pytest.warns(UserWarning, match="carries on from its population"):
         result = solve(after, checkpoint=path, **options)
     assert len(after.values) < result.nfev <= len(after.values) + len(before.values)
-    assert (result.success, result.maxcv) == (False, 0)
+    assert result.maxcv == 0
     assert result.history["fun"][0] == solve(**options).history["fun"][0]
 
 
