@@ -31,7 +31,7 @@ _MOST_BUDGET = 0.6  # the share of what is left that a restart may plan for
 _WIDE_SHARE = 0.6  # of a wide batch; the descents get the rest
 _WARM_UP = 200  # points for each variable, before CMA-ES can be judged by its gains
 _MOST_WARM_UP = 0.5  # of a budget
-_PRIOR = 0.3  # on a landscape with kinks
+_PRIOR, _PRIOR_WITHOUT_SLOPES = 0.3, 1.0
 
 
 @stored
@@ -150,7 +150,8 @@ class CMASearch(Searcher):
         if not self.switches.cma or (self.started and not self.switches.restarts):
             return None
         affordable = _MOST_BUDGET * (run.terms.maxfev - run.npoints) / self.generations
-        growth = 1 if evidence.is_unimodal else _GROWTH
+        # To confirm the only minimum takes no more members, but a lattice has false ones.
+        growth = 1 if evidence.is_unimodal and not run.box.integer.any() else _GROWTH
         grown = min(growth * self.size, affordable, _MOST_COORDINATES / run.box.dimension)
         wide = run.terms.iteration_points if run.terms.wide else _WIDE_SHARE * run.width
         self.size = 2 * round(max(_usual_size(run), grown, wide) / 2)
@@ -168,17 +169,20 @@ class CMASearch(Searcher):
             self.generations = max(attempt.spent / attempt.size, 1.0)
 
     def prior(self, run: Run, evidence: Evidence) -> float:
-        """It suits kinks, at which descents get stuck."""
-        kinked = max(1 - evidence.smooth - evidence.flat, 0.0)
-        return 0.0 if self.switches.favours_descents(run) else _PRIOR * kinked
+        """It suits kinks, at which descents get stuck, and integers, which they cannot move."""
+        if self.switches.favours_descents(run):
+            return 0.0
+        if not self.switches.descent or (run.box.integer & run.box.ordered).any():
+            return _PRIOR_WITHOUT_SLOPES
+        return _PRIOR * max(1 - evidence.smooth - evidence.flat, 0.0)
 
     def is_urgent(self, run: Run, evidence: Evidence) -> bool:
-        """Its first run is urgent while it warms up, if the descents have got stuck at kinks."""
+        """Its first run is urgent while it warms up, on a budget or if descents get stuck."""
         spent = sum(each.spent for each in self.attempts if isinstance(each, CMAAttempt))
         warm_up = min(_WARM_UP * run.box.dimension, _MOST_WARM_UP * run.terms.maxfev)
         young = self.started == len(self.attempts) and spent < warm_up
-        needed = not (len(evidence.minima) or evidence.flat or self.switches.favours_descents(run))
-        return self.switches.cma and young and needed
+        suited = self.switches.cma and not (evidence.flat or self.switches.favours_descents(run))
+        return young and suited and (run.terms.spend_budget or not len(evidence.minima))
 
 
 def _usual_size(run: Run) -> int:

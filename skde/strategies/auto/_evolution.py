@@ -32,7 +32,7 @@ from skde.numerics import Floats
 
 from ._population import PopulationAttempt, restart_centre
 from ._search import Attempt, Searcher
-from ._verdict import Evidence
+from ._verdict import ROUGH, Evidence
 
 _SLOTS, _LEADERS, _FEWEST = 5, 0.2, 8  # of the history; p; and the members in the end
 _USUAL_CENTRE = 0.5  # of F and of CR
@@ -98,6 +98,9 @@ class DEAttempt(PopulationAttempt):
         self.review(run, evidence, self.members)
         if self.short and left <= 0 and not self.done:
             self.done = self.unfinished = True
+            stepped = run.box.integer.any() or evidence.flat > evidence.smooth
+            if stepped and evidence.beats(run, complex(run.best.scores[0]), self.reached, ROUGH):
+                evidence.abandoned += 1  # no descent would take it much further
         return True
 
 

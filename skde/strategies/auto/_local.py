@@ -3,7 +3,7 @@
 The first descent starts from ``x0``, or else from the best of the first points. Later ones take
 turns: one starts afresh, and the next *hops*, which means that it keeps part of the best point and
 draws the rest anew (compare the basin hopping of Wales and Doye, 1997). A new best minimum gets
-three follow-ups: far moves of one variable at a time, a scan if the variables act independently,
+three follow-ups: a scan if the variables act independently, far moves of one variable at a time,
 and a small CMA-ES if the descent was stuck.
 """
 
@@ -116,7 +116,8 @@ class DescentAttempt(Attempt):
         begun = isinstance(method, QuasiNewton) and state.stage is None and not method.tried
         if state.done or not begun or state.here.is_noisy or not state.trusts_model:
             return False
-        if run.terms.polish and not run.terms.tolerances and value <= run.best.values[0]:
+        leads = value <= run.best.values[0] + evidence.tolerance(run, value)
+        if leads and run.terms.polish and not run.terms.tolerances:
             return False
         assert isinstance(method, QuasiNewton)
         tolerance = evidence.tolerance(run, value, FINE)
@@ -192,7 +193,7 @@ class LocalSearch(Searcher):
         )
         if (close or not evidence.beats(run, best, end, FINE)) and self._is_new(run, evidence):
             self.examined = best
-            self.follow_ups = ["move", "scan"] + ["finish"] * (not attempt.exact)
+            self.follow_ups = ["scan", "move"] + ["finish"] * (not attempt.exact)
             self.earlier = state if attempt.exact else None
         elif attempt.number == 1:  # scan early, even if another search holds the best point
             self.follow_ups.append("scan")

@@ -36,6 +36,7 @@ _MOST_HOPS = 4  # that count elsewhere, since they all show only the best point'
 
 # The weight that confirms a minimum grows by one for each doubling of the other minima.
 _LEAST_WEIGHT, _MOST_EXTRA_WEIGHT, _EXTRA_IN_A_FIT = 3, 3, 2 / 3
+_EXTRA_ON_A_LATTICE = 2  # rounding to integers makes false minima, on which populations agree
 _CAUTION = 8  # the factor on that weight for a doubtful minimum
 # A few descents are too cheap to rule out a narrow well, so no success comes before this.
 _LEAST_POINTS, _LEAST_ITERATIONS = 200, 5
@@ -46,9 +47,9 @@ _FEW_PARAMETERS = 4  # of a fit; with more, it takes many hops to redraw just th
 _SUFFICIENT, _DOUBLING = 1.1, 0.5
 _SETTLED = 0.5  # the doublings after which a point that is no proven minimum counts as one
 _WAIT_PER_VARIABLE, _LONGEST_WAIT = 8, 1000  # in iterations; the second is over the variables
-_LEAST_WAIT = 400  # points
+_LEAST_WAIT = 600  # points
 _PATIENCE = 2.0  # the wait is also this multiple of the points that the last gain took
-_LAST_WAIT = 3.0  # before giving up, as a multiple of the least wait
+_LAST_WAIT = 4.0  # before giving up, as a multiple of the least wait
 
 # Values are equal if they differ by less than a share of the value, and one of its decrease.
 _SHARE_OF_VALUE, _SHARE_OF_DECREASE, _SHARE_IN_A_FIT = 1e-5, 1e-6, 1e-6
@@ -234,7 +235,7 @@ class Evidence:
         if waited < max(wait, _PATIENCE * self.record_at):
             return None
         last = waited >= _LAST_WAIT * wait
-        if (last or not refining) and self.suffices(run, under_way):
+        if (last or not refining) and self.suffices(run, under_way, ROUGH if last else 1.0):
             return Stop.CONVERGED
         if not last:
             return None
@@ -242,9 +243,9 @@ class Evidence:
             return Stop.PLATEAU
         return Stop.UNCONFIRMED if best.any() else Stop.STAGNATED
 
-    def suffices(self, run: Run, under_way: Sequence[Result]) -> bool:
+    def suffices(self, run: Run, under_way: Sequence[Result], slack: float = ROUGH) -> bool:
         """Tell whether a run that ends now is a success."""
-        best, hits = self._best_minima(run), self._hits(run, under_way, ROUGH)
+        best, hits = self._best_minima(run), self._hits(run, under_way, slack)
         run.evidence = self._describe(run, best, hits)
         if not hits or self._is_young(run) or self._is_plateau(run, best):
             return False
@@ -264,6 +265,7 @@ class Evidence:
                 return False
         doubtful = best.any() and self.minima.outputs["doubtful"][best].all()
         needed = (_LEAST_WEIGHT + extra) * (_CAUTION if doubtful else 1)
+        needed += _EXTRA_ON_A_LATTICE * run.box.integer.any()
         enough = sum(weights[origin] for origin in hits) >= needed
         return enough and not (self._is_young(run) or self._is_plateau(run, best))
 
