@@ -137,7 +137,8 @@ class DescentAttempt(Attempt):
             self.reached = complex(evidence.minima.scores[known[0]])
         elif state.done:
             self.done = True
-            if lag <= _ERRORS * state.here.noise[0]:
+            # What looks like noise to a descent that is stuck may be steps or small minima.
+            if lag <= _ERRORS * state.here.noise[0] and (state.exact or run.terms.residuals):
                 evidence.noise = float(state.here.noise[0])
             as_known = np.abs(lags) <= evidence.tolerance(run, value, FINE)
             self.exact = state.exact or bool(as_known.any())
@@ -214,6 +215,8 @@ class LocalSearch(Searcher):
     def prior(self, run: Run, evidence: Evidence) -> float:
         """It suits smooth landscapes and constraints, but less so as descents fail to gain."""
         weight = _PRIOR * evidence.smooth if run.limits is None else _PRIOR_UNDER_CONSTRAINTS
+        if any(isinstance(attempt, CMAAttempt) for attempt in self.attempts):
+            return max(weight, _PRIOR)  # the verdict waits for it
         return self.switches.descent * weight / (1 + evidence.attempts_since_record / _HALF_LIFE)
 
     def is_urgent(self, run: Run, evidence: Evidence) -> bool:

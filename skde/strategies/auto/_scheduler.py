@@ -29,7 +29,7 @@ from ._verdict import Evidence, rank
 
 # The searches for each kind of problem, with their floors.
 _SEARCHES: dict[str, dict[type[Searcher], float]] = {
-    "value": {LocalSearch: 0.03, CMASearch: 0.1, DESearch: 0.25},
+    "value": {LocalSearch: 0.03, CMASearch: 0.1, DESearch: 0.1},
     "residuals": {LocalSearch: 8.0, CMASearch: 0.1, DESearch: 0.05},
     "noise": {NoisySearch: 1.0},
 }

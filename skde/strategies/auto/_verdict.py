@@ -44,7 +44,8 @@ _FEW_PARAMETERS = 4  # of a fit; with more, it takes many hops to redraw just th
 
 # The hits that suffice. A doubling of the run since the last gain counts as this share of a hit,
 # and a doubling of the other minima as much against it.
-_SUFFICIENT, _DOUBLING = 1.1, 0.5
+_SUFFICIENT, _SUFFICIENT_SO_FAR, _DOUBLING = 1.0, 1.5, 0.5
+_SHARED = 0.5  # of a population's hit
 _SETTLED = 0.5  # the doublings after which a point that is no proven minimum counts as one
 _WAIT_PER_VARIABLE, _LONGEST_WAIT = 8, 1000  # in iterations; the second is over the variables
 _LEAST_WAIT = 600  # points
@@ -153,6 +154,8 @@ class Evidence:
         return np.flatnonzero((close | self.idle).all(axis=1))
 
     def _decrease(self, value: float) -> float:
+        if math.isnan(self.level) and math.isfinite(value):  # too few first points were feasible
+            return abs(value)
         return self.level - value if self.level > value else 0.0
 
     # What the attempts report
@@ -223,7 +226,8 @@ class Evidence:
 
     def verdict(self, run: Run, under_way: Sequence[Result]) -> Stop | None:
         """Return a reason to stop after an attempt, if there is one."""
-        best, hits = self._best_minima(run), self._hits(run, under_way)
+        best = self._best_minima(run)
+        hits = self._hits(run, best, under_way)
         run.evidence = self._describe(run, best, hits)
         leads = any(each.reached == run.best.scores[0] for each in under_way)
         refining = leads and not self._is_refined(run)
@@ -235,7 +239,7 @@ class Evidence:
         if waited < max(wait, _PATIENCE * self.record_at):
             return None
         last = waited >= _LAST_WAIT * wait
-        if (last or not refining) and self.suffices(run, under_way, ROUGH if last else 1.0):
+        if (last or not refining) and self.suffices(run, under_way, last):
             return Stop.CONVERGED
         if not last:
             return None
@@ -243,9 +247,10 @@ class Evidence:
             return Stop.PLATEAU
         return Stop.UNCONFIRMED if best.any() else Stop.STAGNATED
 
-    def suffices(self, run: Run, under_way: Sequence[Result], slack: float = ROUGH) -> bool:
-        """Tell whether a run that ends now is a success."""
-        best, hits = self._best_minima(run), self._hits(run, under_way, slack)
+    def suffices(self, run: Run, under_way: Sequence[Result], last: bool = True) -> bool:
+        """Tell whether a run that ends now is a success. It takes more if it could go on."""
+        best = self._best_minima(run)
+        hits = self._hits(run, best, under_way, ROUGH if last else 1.0)
         run.evidence = self._describe(run, best, hits)
         if not hits or self._is_young(run) or self._is_plateau(run, best):
             return False
@@ -253,7 +258,10 @@ class Evidence:
         if doublings < _SETTLED and not best.any():
             return False
         against = math.log2(1 + self._count_others(best))
-        return "scan" in hits or len(hits) + _DOUBLING * (doublings - against) >= _SUFFICIENT
+        # Among smooth minima, populations follow the same trend, and may share its error.
+        count = len(hits) - _SHARED * self.smooth * hits.count("population")
+        needed = _SUFFICIENT if last else _SUFFICIENT_SO_FAR
+        return "scan" in hits or count + _DOUBLING * (doublings - against) >= needed
 
     def _confirms(self, run: Run, best: Mask, hits: list[Origin]) -> bool:
         weights, others = _WEIGHTS, self._count_others(best)
@@ -269,10 +277,12 @@ class Evidence:
         enough = sum(weights[origin] for origin in hits) >= needed
         return enough and not (self._is_young(run) or self._is_plateau(run, best))
 
-    def _hits(self, run: Run, under_way: Sequence[Result], slack: float = 1.0) -> list[Origin]:
+    def _hits(
+        self, run: Run, best: Mask, under_way: Sequence[Result], slack: float = 1.0
+    ) -> list[Origin]:
         """Return the origins of the attempts that have reached the best value."""
         value = float(run.best.values[0])
-        most = value + self.tolerance(run, value, slack)
+        most = self.minima.values[best].max(initial=value + self.tolerance(run, value, slack))
         # A hop begins near the best point, so only its end tells anything.
         results = [*self.results, *(each for each in under_way if each.is_independent)]
         usable = (each for each in results if each.reached.real == 0)
