@@ -19,16 +19,13 @@ from skde.parallel._dispatch import Dispatcher
 from skde.persistence._files import prepare_to_write
 from skde.strategies.baselines._classic import Classic, Custom
 
+from ._clock import Clock
 from ._ledger import Ledger
 from ._steps import Options, Steps
 from ._watching import IdleWatch, Progress
 from .checkpoint._checkpoint import Checkpoint
 from .evaluation._evaluator import Evaluator
 from .evaluation._outage import Outage
-
-_SLOWER = 1.25  # than the run's mean so far, that a finishing stage's points may be
-# Stages that need any time get at least so many seconds, up to this share of ``max_time``.
-_LEAST_SECONDS, _LEAST_SHARE = 0.1, 0.25
 
 
 class _OutOfTime(BaseException):
@@ -44,19 +41,14 @@ class Driver:
         self._search, self._run, self._evaluator = search, search.run, evaluator
         self._options, self._checkpoint = options, checkpoint
         self._resumable = checkpoint is not None
-        self._began = time.monotonic()
-        self._deadline = self._began + options.max_time
+        self._clock = Clock(search, evaluator.workers, options.max_time)
         if isinstance(search.strategy, Classic | Custom):
             search.keep_to_maxiter()
         self._ledger = checkpoint.resume(search, evaluator) if checkpoint else Ledger()
-        self._steps = Steps(search, evaluator, self._ledger, options, self._deadline)
-        self._marks = [
-            (self._began, self._run.npoints)
-        ]  # the start, and the workers' first results
+        self._steps = Steps(search, evaluator, self._ledger, options, self._clock)
         self._progress: Progress | None = None
         self._halted: Stop | None = None
         self._stage: Stage | None = None  # the one that the step under way belongs to, if timed
-        self._step_deadline = self._deadline
         self._warned_of_failures = self._warned_of_jac = False
         if checkpoint is not None or options.max_time < math.inf or options.progress:
             evaluator.tick = self._tick
@@ -97,7 +89,7 @@ class Driver:
                     break
             except _OutOfTime:
                 self._pause(Stop.MAX_TIME, self._stage)
-                if time.monotonic() >= self._deadline:
+                if time.monotonic() >= self._clock.deadline:
                     return
             first = False
             self._warn_of_faults()
@@ -113,7 +105,7 @@ class Driver:
             self._report()
         if (step := self._steps.choose()) is None:
             return False
-        if self._deadline < math.inf:
+        if self._options.max_time < math.inf:
             self._share_time()
         if self._evaluator.tick is not None and not first:
             self._tick(True, idle=True)
@@ -136,33 +128,12 @@ class Driver:
 
     def _share_time(self) -> None:
         """End the next step early enough to leave the later stages the time for their reserves."""
-        run, search, now = self._run, self._search, time.monotonic()
+        search = self._search
         self._stage = search.polish if self._ledger.polishing else search.stage
-        workers, self._steps.ration = self._evaluator.workers, math.inf
-        width = workers.size() if isinstance(workers, Dispatcher) else 1
-        since, npoints = self._marks[-1]
-        if run.npoints < npoints + width or now == since:
-            return
-        each = (now - since) / (run.npoints - npoints)
-        if len(self._marks) == 1 and workers is not None:
-            self._marks.append((now, run.npoints))  # their start says nothing of the pace
-            if run.npoints < npoints + 2 * width:
-                return
-        affordable = max(self._deadline - now, 0.0) / each
-        search.afford(affordable / _SLOWER)
-        stages = search.stages_after(self._stage)
+        later = search.stages_after(self._stage)
         if self._resumable:  # the next call will go on, and would not keep a polish
-            stages = [stage for stage in stages if stage is not search.polish]
-        budget = min(run.npoints + affordable, run.terms.maxfev)
-        seconds = 0.0
-        if points := sum(stage.reserve(run, budget) for stage in stages):
-            points += 2 * width  # those under way end first, and a last batch leaves workers idle
-            least = min(_LEAST_SECONDS, _LEAST_SHARE * self._options.max_time)
-            seconds = max(_SLOWER * points * each, least)
-        self._step_deadline = self._deadline - seconds
-        if seconds and workers is not None:
-            rounds = max(self._step_deadline - now, 0.0) / (each * width)
-            self._steps.ration = math.ceil(rounds) * width
+            later = [stage for stage in later if stage is not search.polish]
+        self._clock.plan(later)
 
     def _pause(self, reason: Stop, stage: Stage | None, nit: int | None = None) -> None:
         """End the search, or a `stage`, in a way that a later call can undo.
@@ -203,7 +174,8 @@ class Driver:
             self._progress.update()
         # Workers that are given up may have to start again, so a stage would rather wait for them.
         idle = idle or not within_batch or self._evaluator.workers is None
-        deadline = self._step_deadline if idle and not self._steps.streaming else self._deadline
+        clock = self._clock
+        deadline = clock.step_deadline if idle and not self._steps.streaming else clock.deadline
         if time.monotonic() >= deadline and self._can_stop():
             raise _OutOfTime
 

@@ -26,6 +26,7 @@ from skde.parallel._dispatch import Dispatcher
 from skde.parallel._task import Task
 
 from ._call import Call
+from ._clock import Clock
 from ._ledger import Ledger
 from ._polish import Polish, Polishing
 from ._watching import Callback
@@ -37,6 +38,7 @@ from .evaluation._outage import Outage, Streaks
 from .evaluation._stream import Stream
 
 _FREE_PER_POINT = 3  # known points that cost no budget, for each point evaluated
+_FIRST_CALLS = 5  # that may go singly, until one has given a gradient
 _NO_WAITING = (Stop.TARGET, Stop.UNBOUNDED)  # these end a run with points still out
 
 
@@ -71,11 +73,6 @@ class Steps:
     """Chooses and takes steps. Each changes the search and the ledger only as it ends.
 
     With ``updating="async"``, points go out and come back singly, and only the stages wait.
-
-    Attributes
-    ----------
-    ration : float
-        The most points that the next step should begin, if time is short.
     """
 
     def __init__(
@@ -84,15 +81,17 @@ class Steps:
         evaluator: Evaluator,
         ledger: Ledger,
         options: Options,
-        deadline: float,
+        clock: Clock,
     ) -> None:
-        self.shield, self.ration = Shield(), math.inf
+        self.shield, self._clock = Shield(), clock
         self._search, self._run, self._evaluator = search, search.run, evaluator
         self._ledger, self._constraints = ledger, evaluator.constraints
         evaluator.task.first_error, evaluator.record = ledger.first_error, search.record
         self._share_limits()
         search.expect_gradients(evaluator.task.gradients is not None)
-        self._repair = Repair(self._run.box, self._constraints, copy.copy(ledger.repair), deadline)
+        self._repair = Repair(
+            self._run.box, self._constraints, copy.copy(ledger.repair), clock.deadline
+        )
         self._disp, self._polishing = options.disp, self._begin_polishing(0)
         self._polish = Polish(options.polish, ledger, search.strategy.descends)
         if options.polish and not (self._run.box.integer.all() or self._run.selection.several):
@@ -132,11 +131,13 @@ class Steps:
             self.shield.lower()
 
     def choose(self) -> Callable[[], None] | None:
-        """Return the next step, if one is left."""
+        """Return the next step, if one is left. A polish that was begun is always finished."""
         search = self._search
         if self._run.npoints >= self._run.terms.maxfev:
             return None  # a stored polish stays whole, for a call with a larger budget
-        stop, polishes = search.stop, self._is_polish_due()
+        stop, polishes = None, self._ledger.polishing and search.polish is not None
+        if search.reason is not None:
+            stop, polishes = search.stop, polishes or search.stage is self._polish
         if self._stream and (polishes or stop is not None):
             return self._stream.abandon if stop in _NO_WAITING else self._collect
         if polishes:
@@ -184,14 +185,17 @@ class Steps:
         self._count_remaining()
 
     def _checks_jac(self) -> bool:
-        """The first call also asks for a gradient, so that a fault in its form shows at once."""
-        run = self._run
-        return run.selection.has_jac and not self._ledger.nfev and run.npoints < run.size
+        """The first value comes with a gradient, so that a fault in its form shows at once."""
+        run, ledger = self._run, self._ledger
+        early = ledger.nfev < _FIRST_CALLS and run.npoints < run.size
+        return run.selection.has_jac and early and not ledger.njev
 
     def _evolve(self) -> None:
         search, evaluator = self._search, self._evaluator
         self.shield.up = True
-        request = search.ask(1 if self._checks_jac() else max(self.ration, 1), evaluator.serial)
+        request = search.ask(
+            1 if self._checks_jac() else max(self._clock.ration, 1), evaluator.serial
+        )
         if self._checks_jac():
             request = request._replace(gradient=True)
         self.shield.lower()
@@ -225,7 +229,7 @@ class Steps:
         """Give each free worker a point, and take in the results that have come."""
         search, stream, out = self._search, self._stream, self._run.tickets.out
         assert stream is not None
-        if (count := int(min(stream.free_slots(), self.ration))) > 0:
+        if (count := int(min(stream.free_slots(), self._clock.ration))) > 0:
             self.shield.up = True
             # Points that are out but not in the stream were lost with an earlier call.
             request = search.ask() if out and not stream else search.ask_more(count)
@@ -245,13 +249,6 @@ class Steps:
             self.shield.lower()
         if self._evaluator.tick is not None and self._run.npoints > before:
             self._evaluator.tick(False)
-
-    def _is_polish_due(self) -> bool:
-        """One that an earlier call began is finished, whatever the limits are now."""
-        search = self._search
-        return search.polish is not None and (
-            self._ledger.polishing or search.stage is self._polish
-        )
 
     def _begin_polishing(self, budget: float) -> Polishing:
         return Polishing(self._run, self._evaluator, self._repair, budget)
