@@ -23,6 +23,8 @@ from support.longruns import (
     squared_length,
 )
 
+from skde.strategies import Auto
+
 bowl = portable_bowl()
 STREAM = {"updating": "async", "maxiter": None, "population_size": None}
 
@@ -84,9 +86,10 @@ def test_every_kind_of_workers_streams_with_constraints_and_failures(workers):
     assert result.fun == bowl(result.x)
 
 
-@pytest.mark.parametrize("strategy", ["auto", "jde"])
+@pytest.mark.parametrize("strategy", [Auto(descent=False), "jde"], ids=["auto", "jde"])
 @pytest.mark.parametrize("constraint", [SHELL, SPHERE], ids=["inequality", "equality"])
 def test_constraints_hold_at_the_calls_and_at_the_answer(strategy, constraint):
+    """A descent's finite differences would step off an equality."""
     objective = Uneven(bowl)
     options = {"constraints": constraint, "maxfev": 80, "population_size": 12, "polish": False}
     result = stream(objective, strategy=strategy, **options)

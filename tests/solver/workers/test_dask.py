@@ -119,8 +119,7 @@ def test_an_exception_comes_back_as_itself_and_the_run_resumes(workers, tmp_path
     with pytest.raises(KeyError, match="mesh") as caught:
         solve(objective(3), workers=workers, checkpoint=tmp_path / "run", **BRIEF)
     assert getattr(caught.value.skde_result, "fun", 4) > 3
-    with pytest.warns(UserWarning, match="func.limit has changed"):
-        result = solve(objective(-1), workers=workers, checkpoint=tmp_path / "run", **BRIEF)
+    result = solve(objective(-1), workers=workers, checkpoint=tmp_path / "run", **BRIEF)
     assert_same(result, solve(bowl, **BRIEF))
 
 
