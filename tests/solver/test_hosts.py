@@ -119,6 +119,19 @@ def test_lmfit_finds_the_frequency_of_a_wave(fit_wave, options):
     assert fit.params.valuesdict() == pytest.approx({"height": 2, "rate": 3.7}, rel=1e-6)
 
 
+def test_lmfit_and_stats_fit_get_auto_with_no_extra_argument(fit_wave, monkeypatch):
+    ran = []
+
+    def noting(*args, **options):
+        ran.append(result := skde.differential_evolution(*args, **options))
+        return result
+
+    monkeypatch.setattr(lmfit.minimizer, "differential_evolution", noting)
+    assert fit_wave().success
+    stats.fit(stats.expon, [0.2, 0.5, 1.4, 3], {"scale": (0.1, 10)}, optimizer=noting)
+    assert [result.strategy for result in ran] == ["auto", "auto"]
+
+
 def test_lmfits_own_cap_on_evaluations_ends_the_run(fit_wave):
     fit = fit_wave(strategy="auto", max_nfev=40)
     assert fit.aborted

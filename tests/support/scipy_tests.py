@@ -21,12 +21,7 @@ OF_TRUST_CONSTR = ("test_constraint_solve",)
 
 def differential_evolution(*args, **kwargs):
     calls.append(None)
-    result = skde.differential_evolution(*args, **kwargs)
-    if "integrality" in kwargs:
-        # test_integrality wants one run's sum of 5,000 terms to be no higher than another's. Both
-        # reach the minimum, so only the rounding of that sum would decide.
-        result.fun = float(f"{result.fun:.12g}")
-    return result
+    return skde.differential_evolution(*args, **kwargs)
 
 
 class Solver(DifferentialEvolutionSolver):
@@ -39,7 +34,7 @@ class Solver(DifferentialEvolutionSolver):
         self.result = result = differential_evolution(**self.given)
         self.population = self._unscale_parameters(result.population)
         self.population_energies = result.population_energies
-        self.feasible = np.ones(len(self.population), bool)
+        self.feasible = self._calculate_population_feasibilities(self.population)[0]
         return result
 
     @property

@@ -39,7 +39,7 @@ _LEAST_WEIGHT, _MOST_EXTRA_WEIGHT, _EXTRA_IN_A_FIT = 3, 3, 2 / 3
 _EXTRA_ON_A_LATTICE = 2  # rounding to integers makes false minima, on which populations agree
 _CAUTION = 8  # the factor on that weight for a doubtful minimum
 # A few descents are too cheap to rule out a narrow well, so no success comes before this.
-_LEAST_POINTS, _LEAST_ITERATIONS = 200, 5
+_LEAST_POINTS, _LEAST_ITERATIONS, _MOST_MORE_POINTS = 200, 5, 1000
 _FEW_PARAMETERS = 4  # of a fit; with more, it takes many hops to redraw just the wrong ones
 
 # The hits that suffice. A doubling of the run since the last gain counts as this share of a hit,
@@ -305,7 +305,8 @@ class Evidence:
         """Tell whether it is too soon for a success. A fit counts its attempts instead."""
         if run.terms.residuals:
             return self.attempts < _LEAST_WEIGHT
-        return run.npoints < _LEAST_POINTS + _LEAST_ITERATIONS * run.terms.iteration_points
+        more = min(_LEAST_ITERATIONS * run.terms.iteration_points, _MOST_MORE_POINTS)
+        return run.npoints < _LEAST_POINTS + (0 if run.selection.has_gradient else more)
 
     def _is_refined(self, run: Run) -> bool:
         """Tell whether an attempt has converged to the last digits of the best value."""
