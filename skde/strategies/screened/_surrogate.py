@@ -85,9 +85,7 @@ class Surrogate:
     """
 
     def __init__(self, run: Run, pool: Pool, rows: Indices, out: Floats, rng: Generator) -> None:
-        # Hyperparameters come from all but the last few rows, so that several trials share a fit.
-        interval = 1 << max(0, len(rows).bit_length() - 4) if len(rows) < _SETTLED else _REFIT_EVERY
-        interval *= 2 if run.selection.several else 1  # each objective costs a fit
+        interval = _refit_interval(run, pool, rows)
         window = earlier = pool.window(run, rows)
         if len(rows) % interval:
             earlier = pool.window(run, rows[: len(rows) - len(rows) % interval])
@@ -229,6 +227,14 @@ def _log_expected_improvement(mean: Floats, spread: Floats, best: float) -> Floa
     near = np.clip(z, -1e4, 6)  # above that the improvement is certain, and in proportion to z
     mills = np.sqrt(np.pi / 2) * erfcx(-near / np.sqrt(2))
     return np.log(spread * (1 + near * mills) * np.maximum(z / 6, 1)) - np.minimum(z, 6) ** 2 / 2
+
+
+def _refit_interval(run: Run, pool: Pool, rows: Indices) -> int:
+    """Hyperparameters come from all but the last few rows, so that several trials share a fit."""
+    interval = 1 << max(0, len(rows).bit_length() - 4) if len(rows) < _SETTLED else _REFIT_EVERY
+    results = pool.results
+    one_model = not results.violations[rows].any() and np.isfinite(results.values[rows]).all()
+    return interval if one_model and not run.selection.several else 2 * interval
 
 
 def _hyperparameters(seen: Observations) -> Floats:
