@@ -177,7 +177,8 @@ def differential_evolution(
         goes on, unless all points have come to fail.
     checkpoint : path, optional
         A file to save the run to. If it exists, the run resumes from it; larger limits extend a
-        finished run.
+        finished run. A few stored points are evaluated again, and a file of another function is
+        refused.
     checkpoint_every : float, default 60
         Seconds between saves; 0 saves after each batch.
     progress : bool, default False
@@ -191,9 +192,10 @@ def differential_evolution(
         Whether a point gives another value each time. By default one or two repeats find that out;
         with False no point is repeated. Under noise the run ends by averaging fresh values of `x`.
     evaluated : (X, y), (X, y, constraint values) or table, optional
-        Earlier results, with a point in each row of X. They cost none of the budget. With
-        `residuals`, y holds rows of them or their sums of squares. The third part is for
-        ``constraints="returned"``. A table is a data frame or a dict of columns, as from `record`.
+        Earlier results, with a point in each row of X. Two are evaluated again, as a check,
+        and the others cost none of the budget. With `residuals`, y holds rows of them or their sums
+        of squares. The third part is for ``constraints="returned"``. A table is a data frame or a
+        dict of columns, as from `record`.
     batch_size : int, optional
         The number of points to evaluate at once, up to 100,000. The run then depends on the seed
         and on this number, and not on `workers`.

@@ -185,6 +185,11 @@ class CMASearch(Searcher):
         return young and suited and (run.terms.spend_budget or not len(evidence.minima))
 
 
+def hansens_size(dimension: int) -> float:
+    """Return the default number of members in Hansen's tutorial."""
+    return 4 + 3 * math.log(dimension)
+
+
 def _usual_size(run: Run) -> int:
     """Return half as many members again as Hansen's default, for whole mirrored pairs."""
-    return 2 * round(0.75 * (4 + 3 * math.log(run.box.dimension)))
+    return 2 * round(0.75 * hansens_size(run.box.dimension))

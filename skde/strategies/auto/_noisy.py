@@ -19,7 +19,7 @@ from skde.engine.space import sample
 from skde.numerics import Floats
 from skde.numerics.averages import robust_deviation, robust_mean
 
-from ._cma import Distribution
+from ._cma import Distribution, hansens_size
 from ._population import PRECISION, region, restart_centre
 from ._search import Attempt, Searcher, mean_of_best
 from ._verdict import Evidence
@@ -30,6 +30,15 @@ _MOST_SIZE, _MOST_REMEMBERED = 1000, 400  # members, and generations
 # Ratios of the values' spread to the noise: the noise dominates below the first, until the second.
 _HIDDEN, _CLEAR = 1.5, 3.75
 _WIDENING = 1.16  # of the step size, in a generation whose spread is hidden
+_CLEAREST, _MOST_HIDDEN = 2.0, 0.1  # limits on the log of that ratio, and on the ratio
+_SIGNAL_RATE = 0.3  # of its running mean
+_NOISE_WINDOW, _LEAST_WINDOW, _SPAN = 12, 3, 6  # generations: for the noise, a level, and a stall
+_MEDIAN_GAP = 0.95  # between two draws, in standard deviations
+_MOST_GROWTH = 4  # more members average more noise out, and so many times as many are enough
+_LAST_GENERATIONS = 25  # into which the last run divides what is left of a budget
+_GENERATIONS_PER_VARIABLE = 30  # that a run needs to converge
+_USUAL_SIZE, _LARGEST_SIZE = 3, 10  # of the first run, as multiples of Hansen's default
+_MOST_RIVALS = 4
 
 
 @stored
@@ -49,7 +58,7 @@ class NoisyAttempt(Attempt):
     means: list[Floats] = field(default_factory=list)  # the distribution's recent means
     repeats: list[Floats] = field(default_factory=list)  # the two values at each of those
     noisy_for: int = 0  # generations since the noise first hid the differences between points
-    signal: float = 2.0  # a running mean of log(the values' spread / the noise)
+    signal: float = _CLEAREST  # a running mean of log(the values' spread / the noise)
 
     @property
     def ready(self) -> bool:
@@ -90,14 +99,14 @@ class NoisyAttempt(Attempt):
         """Return the best guess at the minimum, with the level of the values there."""
         window = min(max(1, round(self.noisy_for / 2)), len(self.means))
         mean = np.mean(self.means[-window:], axis=0, keepdims=True)
-        level = self._level(max(window, 3))[0]
+        level = self._level(max(window, _LEAST_WINDOW))[0]
         violation = 0.0 if level < math.inf else float(run.population.violations.min())
         point = self.distribution.points(region(run, self.centre), mean)
         return Population(point, np.array([complex(violation, level)]))
 
     def _review(self, run: Run, members: Population) -> None:
         """End when the value has stopped falling, as far as the noise lets that show."""
-        span, maxfev = 6 + run.box.dimension, run.terms.maxfev
+        span, maxfev = _SPAN + run.box.dimension, run.terms.maxfev
         self.converged = run.monitor.has_converged(members, region(run, self.centre), PRECISION)
         over = self.converged
         if self.noisy_for >= span and len(self.repeats) >= 2 * span:
@@ -105,8 +114,9 @@ class NoisyAttempt(Attempt):
             over |= not before - now > math.hypot(error, earlier_error)
         if not self.refines:
             self.done = over or bool(len(self.rivals) and run.npoints > _EXPLORING * maxfev)
-        elif over:  # more members average more noise out, and four times as many are enough
-            self.done = self.converged or self.size >= min(4 * _first_size(run), _MOST_SIZE)
+        elif over:
+            most = min(_MOST_GROWTH * _first_size(run), _MOST_SIZE)
+            self.done = self.converged or self.size >= most
             if maxfev == math.inf and self.noisy_for % span == 0:
                 self.size = min(2 * self.size, _MOST_SIZE)
 
@@ -116,12 +126,11 @@ class NoisyAttempt(Attempt):
         return robust_mean(np.concatenate(self.repeats[max(end - generations, 0) : end]))
 
     def _keep_signal(self, members: Population) -> None:
-        gaps = np.abs(np.diff(self.repeats[-12:]))
+        gaps = np.abs(np.diff(self.repeats[-_NOISE_WINDOW:]))
         gaps, values = gaps[np.isfinite(gaps)], members.values[members.scores < USABLE]
-        # The median difference of two draws is 0.95 standard deviations.
-        if len(gaps) > 2 and len(values) > 2 and (noise := np.median(gaps) / 0.95) > 0:
-            signal = math.log(max(robust_deviation(values) / noise, 0.1))
-            self.signal += 0.3 * (min(signal, 2.0) - self.signal)
+        if len(gaps) > 2 and len(values) > 2 and (noise := np.median(gaps) / _MEDIAN_GAP) > 0:
+            signal = math.log(max(robust_deviation(values) / noise, _MOST_HIDDEN))
+            self.signal += _SIGNAL_RATE * (min(signal, _CLEAREST) - self.signal)
         hidden = self.signal < math.log(_HIDDEN)
         self.noisy_for += hidden or self.noisy_for > 0
         if self.signal > math.log(_CLEAR):
@@ -144,7 +153,7 @@ class NoisySearch(Searcher):
         if not self.explores:
             attempt = self.ended.pop(0)
             if left < math.inf and not attempt.refines:
-                attempt.size = max(attempt.size, min(int(left / 25), _MOST_SIZE))
+                attempt.size = max(attempt.size, min(int(left / _LAST_GENERATIONS), _MOST_SIZE))
             attempt.refines, attempt.done, attempt.rivals = True, False, self._estimates(run)
             return attempt
         first, self.first, centre = self.first, None, restart_centre(run, 2 * self.started)
@@ -165,7 +174,7 @@ class NoisySearch(Searcher):
         if attempt.refines:
             self.ending = (Stop.CONVERGED if attempt.converged else Stop.STAGNATED).name
             return
-        self.ended = [self.ended[row] for row in self._estimates(run).order()[:4]]
+        self.ended = [self.ended[row] for row in self._estimates(run).order()[:_MOST_RIVALS]]
         maxfev = run.terms.maxfev
         affordable = attempt.converged or run.npoints + attempt.spent <= _EXPLORING * maxfev
         enough = maxfev == math.inf and self.started > 1
@@ -183,6 +192,6 @@ class NoisySearch(Searcher):
 def _first_size(run: Run) -> int:
     """Return as many members as leave a budget enough generations for one run to converge."""
     dimension, maxfev = run.box.dimension, run.terms.maxfev
-    least = 4 + 3 * math.log(dimension)
-    wanted = 3 * least if maxfev == math.inf else maxfev / (30 * (dimension + 1))
-    return round(max(least, min(wanted, 10 * least), run.width - 2))
+    least, generations = hansens_size(dimension), _GENERATIONS_PER_VARIABLE * (dimension + 1)
+    wanted = _USUAL_SIZE * least if maxfev == math.inf else maxfev / generations
+    return round(max(least, min(wanted, _LARGEST_SIZE * least), run.width - 2))
