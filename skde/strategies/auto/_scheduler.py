@@ -20,6 +20,7 @@ import numpy as np
 from skde.engine import Batch, Population, Run, Stop, stored
 from skde.engine.stopping import within_tolerance
 
+from ._annealing import AnnealingSearch
 from ._cma import CMASearch
 from ._evolution import DESearch
 from ._local import LocalSearch
@@ -29,8 +30,8 @@ from ._verdict import Evidence, rank
 
 # The searches for each kind of problem, with their floors.
 _SEARCHES: dict[str, dict[type[Searcher], float]] = {
-    "value": {LocalSearch: 0.03, CMASearch: 0.1, DESearch: 0.1},
-    "residuals": {LocalSearch: 8.0, CMASearch: 0.1, DESearch: 0.05},
+    "value": {LocalSearch: 0.03, CMASearch: 0.1, AnnealingSearch: 0.0, DESearch: 0.1},
+    "residuals": {LocalSearch: 8.0, CMASearch: 0.1, AnnealingSearch: 0.0, DESearch: 0.05},
     "noise": {NoisySearch: 1.0},
 }
 _MERIT, _URGENT = 0.5, 12.0

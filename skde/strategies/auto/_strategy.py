@@ -1,9 +1,10 @@
 """The settings of `auto`, and its place in the engine.
 
-Three searches make independent attempts at the global minimum: descents (`_local`), CMA-ES (`_cma`)
-and DE (`_evolution`). They share one interface (`_search`). The scheduler (`_scheduler`) divides
-the points among them by their recent gains. Each attempt reports where it ended, and the verdict
-(`_verdict`) weighs the reports. Under noise, the scheduler runs `_noisy` instead.
+Four searches make independent attempts at the global minimum: descents (`_local`), CMA-ES (`_cma`),
+DE (`_evolution`) and, where there are no slopes, annealing (`_annealing`). They share one interface
+(`_search`). The scheduler (`_scheduler`) divides the points among them by their recent gains. Each
+attempt reports where it ended, and the verdict (`_verdict`) weighs the reports. Under noise, the
+scheduler runs `_noisy` instead.
 """
 
 from __future__ import annotations

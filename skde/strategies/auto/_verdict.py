@@ -28,9 +28,16 @@ from skde.numerics import Floats, Indices, Mask
 from skde.strategies._scales import scales
 
 # Where an attempt began: at the best point, at a changed copy of it, at a fresh point, at a fresh
-# population, or along every axis of variables that act independently.
-Origin = Literal["best", "hop", "fresh", "population", "scan"]
-_WEIGHTS: dict[Origin, float] = {"best": 0, "hop": 0.25, "fresh": 1, "population": 2, "scan": 8}
+# population, at a fresh point to anneal, or along every axis of variables that act independently.
+Origin = Literal["best", "hop", "fresh", "population", "annealing", "scan"]
+_WEIGHTS: dict[Origin, float] = {
+    "best": 0,
+    "hop": 0.25,
+    "fresh": 1,
+    "population": 2,
+    "annealing": 2,
+    "scan": 8,
+}
 _HOP_IN_A_FIT = 0.5  # it redraws a whole part of the model, such as one peak
 _MOST_HOPS = 4  # that count elsewhere, since they all show only the best point's own region
 
@@ -254,6 +261,8 @@ class Evidence:
         run.evidence = self._describe(run, best, hits)
         if not hits or self._is_young(run) or self._is_plateau(run, best):
             return False
+        if "annealing" in hits and len(hits) - hits.count("hop") < 2:
+            return False  # it ends at one of countless minima, and a better one is slow to show
         doublings = math.log2(run.npoints / max(self.record_at, run.terms.iteration_points))
         if doublings < _SETTLED and not best.any():
             return False
