@@ -35,7 +35,7 @@ _WEIGHTS: dict[Origin, float] = {
     "hop": 0.25,
     "fresh": 1,
     "population": 2,
-    "annealing": 2,
+    "annealing": 1.5,
     "scan": 8,
 }
 _HOP_IN_A_FIT = 0.5  # it redraws a whole part of the model, such as one peak
@@ -53,6 +53,9 @@ _FEW_PARAMETERS = 4  # of a fit; with more, it takes many hops to redraw just th
 # and a doubling of the other minima as much against it.
 _SUFFICIENT, _SUFFICIENT_SO_FAR, _DOUBLING = 1.0, 1.5, 0.5
 _SHARED = 0.5  # of a population's hit
+# Annealing ends at one of countless minima, and a better one is slow to show. So time alone proves
+# nothing, and it takes so many independent hits. Orders have the most minima.
+_HITS_IF_ANNEALED, _HITS_ON_ORDERS = 2, 3
 _SETTLED = 0.5  # the doublings after which a point that is no proven minimum counts as one
 _WAIT_PER_VARIABLE, _LONGEST_WAIT = 8, 1000  # in iterations; the second is over the variables
 _LEAST_WAIT = 600  # points
@@ -261,8 +264,9 @@ class Evidence:
         run.evidence = self._describe(run, best, hits)
         if not hits or self._is_young(run) or self._is_plateau(run, best):
             return False
-        if "annealing" in hits and len(hits) - hits.count("hop") < 2:
-            return False  # it ends at one of countless minima, and a better one is slow to show
+        least = _HITS_IF_ANNEALED if "annealing" in hits else 0
+        if len(hits) - hits.count("hop") < (_HITS_ON_ORDERS if run.box.permutations else least):
+            return False
         doublings = math.log2(run.npoints / max(self.record_at, run.terms.iteration_points))
         if doublings < _SETTLED and not best.any():
             return False

@@ -34,7 +34,7 @@ def test_random_keys_in_a_plain_box_are_annealed():
     assert result.fun == pytest.approx(least)
 
 
-def test_a_bare_call_ends_by_itself_when_two_runs_agree():
+def test_a_bare_call_ends_by_itself_when_runs_agree():
     length, least = ring(12)
     result = differential_evolution(length, Permutation(12), rng=0)
     assert (result.fun, result.success) == (pytest.approx(least), True)
