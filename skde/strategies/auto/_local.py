@@ -225,9 +225,11 @@ class LocalSearch(Searcher):
         for attempt in self.attempts:
             if isinstance(attempt, DescentAttempt) and attempt.urgent:
                 return attempt.descent is None or attempt.descent.state.trusts_model
-        # With only one minimum in sight, descents confirm it for the fewest points.
+        # With only one smooth minimum in sight, descents confirm it for the fewest points.
         confirms = self.switches.descent and not (run.terms.spend_budget or run.box.integer.any())
-        return confirms and len(evidence.minima) == 1 and evidence.is_unimodal
+        return (
+            confirms and bool(len(evidence.minima)) and evidence.is_unimodal and evidence.is_smooth
+        )
 
     def is_pending(self) -> bool:
         routine = all(isinstance(a, DescentAttempt) and not a.urgent for a in self.attempts)

@@ -51,7 +51,8 @@ _FEW_PARAMETERS = 4  # of a fit; with more, it takes many hops to redraw just th
 
 # The hits that suffice. A doubling of the run since the last gain counts as this share of a hit,
 # and a doubling of the other minima as much against it.
-_SUFFICIENT, _SUFFICIENT_SO_FAR, _DOUBLING = 1.0, 1.5, 0.5
+_SUFFICIENT, _SUFFICIENT_SO_FAR, _DOUBLING = 0.75, 1.5, 0.5
+_MOST_DOUBLINGS = 3
 _SHARED = 0.5  # of a population's hit
 # Annealing ends at one of countless minima, and a better one is slow to show. So time alone proves
 # nothing, and it takes so many independent hits. Orders have the most minima.
@@ -180,6 +181,11 @@ class Evidence:
         """Whether no attempt has been seen to head for a second minimum."""
         return len(self.minima) <= 1 and not self.abandoned
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether most of the latest descents met no kink or step."""
+        return self.smooth > 1 - self.smooth
+
     def note_best(self, run: Run) -> bool:
         """Follow the run's best score; return whether it has set a new record."""
         best = complex(run.best.scores[0])
@@ -270,6 +276,7 @@ class Evidence:
         doublings = math.log2(run.npoints / max(self.record_at, run.terms.iteration_points))
         if doublings < _SETTLED and not best.any():
             return False
+        doublings = min(doublings, _MOST_DOUBLINGS)
         against = math.log2(1 + self._count_others(best))
         # Among smooth minima, populations follow the same trend, and may share its error.
         count = len(hits) - _SHARED * self.smooth * hits.count("population")
