@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from skde.asktell._optimizer import Optimizer
 from skde.engine.space import Choice, Permutation, Range
-from skde.fitting._curve_fit import curve_fit
+from skde.fitting import FitResult, ManyFits, curve_fit, fit, fit_many
 from skde.fitting._profile import profile_intervals
 from skde.persistence.migrations._pickles import forward_old_paths
 from skde.solver._api import differential_evolution
@@ -22,7 +22,9 @@ __all__ = [
     "Choice",
     "DESampler",
     "DESearchCV",
+    "FitResult",
     "HalvingDESearchCV",
+    "ManyFits",
     "Optimizer",
     "Permutation",
     "Range",
@@ -30,6 +32,8 @@ __all__ = [
     "differential_evolution",
     "dn_dade",
     "ede",
+    "fit",
+    "fit_many",
     "mde",
     "minimize_method",
     "mpdlsde",

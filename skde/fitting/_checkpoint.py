@@ -117,9 +117,11 @@ class StoredCalls:
         stored = np.array([tables[row] for row in rows]).view(float)
         self._refuse_if_belied(points[rows], stored, lambda: self._fresh(points[rows]).view(float))
 
-    def _check_costs(self, run: dict[str, Any], loss: Loss | None) -> Floats:
+    def _check_costs(self, run: dict[str, Any], loss: Loss | None) -> Floats | None:
         model, points, costs = self._model, run["points"], run["values"]
         parameters = model.parameters
+        if not len(points):
+            return None
         if points.shape[1] != len(parameters.lower):
             refuse_if_different(self._path, ["it has another number of parameters"])
         rows = [0, int(np.isfinite(costs).sum()) // 2]

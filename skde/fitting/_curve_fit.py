@@ -132,11 +132,12 @@ def curve_fit(
         _warn(". ".join(["Covariance of the parameters could not be estimated", *solution.lacks]))
     for doubt in solution.doubts:
         _warn(doubt)
+    popt = model.parameters.arguments(solution.point)
     if not full_output:
-        return solution.x, pcov
+        return popt, pcov
     with quiet():
         infodict = scipys.infodict(solution.problem, solution.point)
-    return solution.x, pcov, infodict | {"nfev": model.calls}, solution.message, 1
+    return popt, pcov, infodict | {"nfev": model.calls}, solution.message, 1
 
 
 def _has_idle_parameter(solution: Solution) -> bool:

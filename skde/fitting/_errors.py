@@ -8,9 +8,24 @@ from collections.abc import Callable
 import numpy as np
 
 from skde.numerics import Floats
-from skde.numerics.covariance import measure_covariance
+from skde.numerics.covariance import covariances, measure_covariance
 
 from .search._problem import FitProblem
+
+_SAME = 1e-4  # of two covariances, in units of the standard errors
+
+
+def agree(theirs: Floats, ours: Floats) -> bool:
+    errors = np.sqrt(ours.diagonal())
+    return bool((np.abs(theirs - ours) / errors / errors[:, None] <= _SAME).all())
+
+
+def is_confirmed(problem: FitProblem, point: Floats, absolute_sigma: bool, theirs: Floats) -> bool:
+    """Tell whether differences with other steps give SciPy's covariance, which saves measuring."""
+    if problem.loss is not None or not np.isfinite(theirs).all():
+        return False
+    residuals, slopes = problem.squares().linearize(point[None])
+    return agree(theirs, covariances(slopes[0], residuals[0], absolute_sigma)[0])
 
 
 def measure_errors(

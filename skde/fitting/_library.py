@@ -22,19 +22,21 @@ from ._solve import Settings
 from .model._model import Model
 from .search._best import Found, find_best
 from .search._equal import ALIAS, Symmetries, unaliased
-from .search._patterns import is_white
+from .search._patterns import Axis, is_white, patterned
 from .search._problem import FitProblem
 from .search._search import NEAR
 from .search._starts import Starts
 
 _ENTRIES, _VARIANTS = 192, 64  # fits in the library, and the variants beside them
 _NUMBERS_IN_LIBRARY = 2**22  # of its curves, which limits it for very long ones
-_CHILDREN = 24  # of a curve in a round
-_IDLE_ROUNDS, _MOST_ROUNDS = 2, 12
+_CHILDREN = 16  # of a curve in a round
+_IDLE_ROUNDS, _MOST_ROUNDS = 3, 20
 _IDLE_SEARCHES = 2  # in a row, after which the curves that resist are taken to be at their best
 _MOST_EXEMPLARS = 8  # curves that are searched for a first fit
 _MOST_MISSES = 8  # steep fits in a row that prove to be no aliases
-_STEPS = 60
+_GROSS = 5  # standard deviations of a pattern, for which a curve may get a search of its own
+_EARNED = 0.25  # of a further search, by each stack, in case the curves have changed their kind
+_STEPS, _TRIAL_STEPS = 60, 8  # of a descent, and of one that has yet to beat its parent
 _CLOSE_ENOUGH, _SAME = 1e-4, 0.05  # in chi-square
 _LITTLE = 0.5  # a fit that leaves this share of a curve's variance explains little
 
@@ -83,14 +85,13 @@ class _Work:
         exact = max(1e-9, 10 * self.squares.precision) ** 2 * self.flat_costs[rows]
         return np.maximum(self.ends.costs[rows] / self.freedom[rows], exact)
 
-    def offer(self, rows: Indices, ends: Ends) -> Mask:
-        """Take the ends that are better; tell which are so by more than rounding."""
+    def offer(self, rows: Indices, ends: Ends) -> Floats:
+        """Take the ends that are better, and return their gains in chi-square."""
         costs = self.ends.costs[rows]
-        gained = (ends.costs < math.inf) & ~(ends.costs >= costs - _SAME * self.units(rows))
-        better = gained | ((ends.costs < costs) & ends.converged)
+        better = ends.costs < costs - np.nan_to_num(_SAME * self.units(rows) * ~ends.converged)
         for own, new in zip(self.ends, ends):
             own[rows[better]] = new[better]
-        return gained
+        return np.where(better, (costs - ends.costs) / self.units(rows), 0.0)
 
 
 class Library:
@@ -99,26 +100,25 @@ class Library:
     def __init__(self, model: Model, settings: Settings) -> None:
         self._model, self._settings, self._rng = model, settings, settings.rng
         self._entries: Floats = np.empty((0, len(model.parameters.lower)))
-        self._problem: FitProblem | None = None
         self._idle_searches = 0.0
 
     def begin(self, stack: Stack) -> bool:
         """Search the clearest of some curves, to learn the model; return whether any has a fit."""
         deviations = stack.deviations()
-        alike = np.vecdot(deviations[:, 1:], deviations[:, :-1]) / np.vecdot(deviations, deviations)
-        clearness = np.nan_to_num(np.abs(alike)) * stack.counts
+        clearness = (
+            np.nan_to_num(patterned(deviations) / np.vecdot(deviations, deviations)) * stack.counts
+        )
         # The very clearest may be odd in other ways.
         order = np.roll(np.argsort(-clearness, kind="stable"), -(len(clearness) // 20))
         for row in order[:_MOST_EXEMPLARS]:
             problem, found = self._search(stack, row, self._entries)
             if found is not None and found.cost < math.inf:
-                self._learn(problem, found)
+                self._learn(stack, row, problem, found)
                 return True
             self._model.first_error = self._model.first_error or problem.model.first_error
         return False
 
     def fit(self, stack: Stack) -> StackFits:
-        assert self._problem is not None
         squares = replace(self._problem.squares(), target=stack.target, weights=stack.weights)
         freedom = np.maximum(stack.counts - self._entries.shape[1], 1)
         starts = np.tile(self._model.parameters.start, (len(freedom), 1))
@@ -144,16 +144,16 @@ class Library:
             seeds = np.vstack([seeds, parameters.start])
         return problem, find_best(problem, seeds, None, self._rng, settings.effort, broadcast=True)
 
-    def _learn(self, problem: FitProblem, found: Found) -> None:
+    def _learn(self, stack: Stack, row: int, problem: FitProblem, found: Found) -> None:
         """Learn from one curve's search how to call the model, its symmetries and some starts."""
-        data, parameters = problem.model.data, problem.parameters
-        self._starts = Starts(problem.axes, data.counted(data.y), parameters, self._rng)
-        self._starts.attend_to(problem.per_observation(problem.target))
+        parameters, data = problem.parameters, self._model.data._replace(x=problem.model.data.x)
+        whole = FitProblem(problem.model.on(data), problem.loss)
+        self._starts = Starts(whole.axes, stack.target[row], parameters, self._rng)
+        self._starts.attend_to(whole.per_observation(self._bridged(stack, whole.axes)[row]))
         if not self._settings.effort:
             problem.survey(self._starts, found.point[None], self._rng, broadcast=True)
-        self._model = problem.model.on(self._model.data._replace(x=data.x))
-        self._problem = FitProblem(self._model, problem.loss)
-        self._problem.linear, self._problem.precision = problem.linear, problem.precision
+        whole.model = self._model = problem.model.on(data)
+        whole.linear, whole.precision, self._problem = problem.linear, problem.precision, whole
         self._is_alias_meant = found.smoother is not None
         self._entries, self._symmetries = found.point[None], None
         if len((squares := problem.squares()).stepped):
@@ -181,7 +181,7 @@ class Library:
         curves, weights = stack.target, np.ones(1)
         if stack.weights is not None:
             shapes = stack.weights / stack.weights.max(axis=1, keepdims=True)
-            curves, weights = self._bridged(stack), shapes.mean(axis=0)
+            curves, weights = self._bridged(stack, self._problem.axes), shapes.mean(axis=0)
         curves, base, columns = curves * weights, base * weights, columns * weights
         sound = np.isfinite(base).all(axis=1) & np.isfinite(columns).all(axis=(0, 2))
         base[~sound], columns[:, ~sound] = 0.0, 0.0
@@ -198,10 +198,11 @@ class Library:
             entries[np.broadcast_to(costs, (len(curves), len(entries))).argmin(axis=1)]
         )
 
-    def _bridged(self, stack: Stack) -> Floats:
+    def _bridged(self, stack: Stack, axes: list[Axis]) -> Floats:
         """Return the curves with each gap filled by the mean of the values on its two sides."""
-        assert self._problem is not None and stack.weights is not None
-        size, axes = self._model.data.y.size, self._problem.axes
+        if stack.weights is None:
+            return stack.target
+        size = self._model.data.y.size
         order = np.arange(size)[axes[0].order if axes else slice(None)]
         curves = stack.target.reshape(-1, size).copy()
         known, places = stack.weights.reshape(-1, size)[:, order] > 0, np.arange(size)
@@ -222,45 +223,50 @@ class Library:
             residuals *= squares.loss(residuals**2)[1]
         return residuals.reshape(len(rows), -1, self._model.data.y.size).sum(axis=1)
 
-    def _suspects(self, work: _Work, rows: Indices) -> Mask:
-        """Tell which fits have not converged, leave more than noise, or explain little."""
-        assert self._problem is not None
+    def _patience(self, work: _Work, rows: Indices) -> Floats:
+        """Return the rounds without gain that each fit deserves: none if it looks right."""
         if not len(rows):
-            return np.zeros(0, bool)
+            return np.zeros(0)
         residuals, costs = self._residuals(work, rows), work.ends.costs[rows]
         counts = work.stack.counts[rows] * residuals.shape[1] // work.stack.target.shape[1]
         white = is_white(residuals, self._problem.axes, counts) | (costs <= work.units(rows))
-        return ~(white & work.ends.converged[rows] & (costs < _LITTLE * work.flat_costs[rows]))
+        weak = ~work.ends.converged[rows] | (costs >= _LITTLE * work.flat_costs[rows])
+        # If whole searches mend nothing, the patterns are the model's fault and no reason to go on.
+        misfits = self._idle_searches > _IDLE_SEARCHES * self._settings.effort - 1
+        gross = self._patterns(work, rows, residuals) > 0
+        return np.where(gross & (not misfits), _IDLE_ROUNDS, weak | ~white)
+
+    def _patterns(self, work: _Work, rows: Indices, residuals: Floats) -> Floats:
+        """Return the share of each curve's variance that is left as a pattern beyond all chance."""
+        axes = self._problem.axes
+        residuals = residuals[:, axes[0].order] if axes else residuals
+        chance = _GROSS * np.vecdot(residuals, residuals) / np.sqrt(work.freedom[rows])
+        shares = (patterned(residuals) - chance) / work.flat_costs[rows]
+        return np.where(
+            work.ends.costs[rows] <= work.units(rows), 0.0, np.nan_to_num(shares, nan=1)
+        )
 
     def _improve(self, work: _Work) -> None:
         effort, rows = self._settings.effort, np.arange(len(work.freedom))
-        suspect, idle = self._suspects(work, rows), np.zeros(len(rows))
-        self._unalias(work, rows[~suspect])
-        self._admit(work, ~suspect)
-        self._idle_searches = min(self._idle_searches, _IDLE_SEARCHES * effort - suspect.any() / 4)
-        searched = np.zeros(len(rows), bool)
-        while True:
-            for _ in range(math.ceil(_MOST_ROUNDS * effort)):
-                # More effort also tries the fits that look right.
-                patience = np.where(suspect, _IDLE_ROUNDS * effort, effort - 1)
-                if not len(due := rows[idle < patience]):
-                    break
-                gained = self._evolve(work, due)
-                idle[due] = np.where(gained, 0, idle[due] + 1)
-                self._unalias(work, due[gained])
-                suspect[due[gained]] = self._suspects(work, due[gained])
-            mended = self._search_worst(work, rows[suspect & ~searched], searched)
-            if mended is None:
-                return
-            suspect[mended] = self._suspects(work, np.array([mended]))[0]
-            self._admit(work, rows == mended)
-            idle[suspect] = _IDLE_ROUNDS * effort - 1  # one more round, with the new entry
+        patience, idle = self._patience(work, rows), np.zeros(len(rows))
+        self._unalias(work, rows[patience == 0])
+        self._admit(work, rows[patience == 0])
+        self._idle_searches = max(self._idle_searches - _EARNED, 0.0)
+        for _ in range(math.ceil(_MOST_ROUNDS * effort)):
+            if not len(due := rows[idle < np.maximum(patience * effort, effort - 1)]):
+                break
+            idle[due] += 1
+            gained = due[self._evolve(work, due, guided=idle[due] > 1) > self._by_chance(work) / 2]
+            self._unalias(work, gained)
+            patience[gained], idle[gained] = self._patience(work, gained), 0
+            self._admit(work, gained[patience[gained] == 0])
+        self._search_worst(work, rows[patience > 0])
 
     def _unalias(self, work: _Work, rows: Indices) -> None:
         """Fold back the waves that a descent has taken to an alias."""
         problem, (points, costs, _), misses = self._problem, work.ends, 0
         rows = rows[costs[rows] < _LITTLE * work.flat_costs[rows]]
-        if problem is None or self._is_alias_meant or not len(rows):
+        if self._is_alias_meant or not len(rows):
             return
         for row in rows[problem.roughness(points[rows]) > ALIAS]:
             squares, point = work.squares.rows(row), points[row]
@@ -270,67 +276,66 @@ class Library:
                 return
             points[row], costs[row] = plain, squares.project(plain[None])[1][0]
 
-    def _evolve(self, work: _Work, rows: Indices) -> Mask:
-        """Cross each curve's fit with the library, and descend from the best of those children."""
-        rng, squares, stepped = self._rng, work.squares, work.squares.stepped
-        children = _CHILDREN * (1 + len(stepped) // 3)
-        owners = np.repeat(rows, children)
-        donors = np.vstack([self._entries, self._variants(_ENTRIES)])
-        donors = donors[rng.integers(len(donors), size=len(owners))]
-        donors[::children] = self._entries[-1]
-        changed = np.zeros(donors.shape, bool)
-        changed[:, stepped] = self._starts.choose_few(len(owners), len(stepped))
-        changed[::3] = True
-        points = np.where(changed, donors, work.ends.points[owners])
-        size = max(_NUMBERS_IN_LIBRARY // squares.target.shape[1], 1)
-        parts = [slice(first, first + size) for first in range(0, len(owners), size)]
-        costs = np.concatenate([squares.rows(owners[p]).project(points[p])[1] for p in parts])
-        # The best of each sort descends, since children near their parent would only return to it.
-        costs, points = costs.reshape(len(rows), -1), points.reshape(len(rows), children, -1)
-        whole = np.arange(children) % 3 == 0
-        gained = np.zeros(len(rows), bool)
-        for sort in (whole, ~whole):
-            best = np.where(sort, costs, math.inf).argmin(axis=1)
-            starts, tolerance = (
-                points[np.arange(len(rows)), best],
-                _CLOSE_ENOUGH / work.freedom.max(),
-            )
-            gained |= work.offer(rows, squares.rows(rows).descend(starts, _STEPS, tolerance))
-        return gained
+    def _evolve(self, work: _Work, rows: Indices, guided: Mask) -> Floats:
+        """Descend from the best of each curve's children, and return the gains."""
+        squares, tolerance = work.squares, _CLOSE_ENOUGH / work.freedom.max()
+        sorts = self._children(work, rows, guided)
+        gains = np.zeros(len(rows))
+        for children in sorts:  # each has its turn, since some would only return to their parent
+            costs = [squares.rows(rows).project(points)[1] for points in children]
+            starts = children[np.argmin(costs, axis=0), np.arange(len(rows))]
+            ends = squares.rows(rows).descend(starts, _TRIAL_STEPS, 1e3 * tolerance)
+            if (ahead := ends.costs < work.ends.costs[rows]).any():
+                ends = squares.rows(rows[ahead]).descend(ends.points[ahead], _STEPS, tolerance)
+                gains[ahead] += work.offer(rows[ahead], ends)
+        return gains
 
-    def _search_worst(self, work: _Work, rows: Indices, searched: Mask) -> int | None:
-        """Give the whole search to the curves that leave most pattern; return one that it mends."""
-        assert self._problem is not None
+    def _children(self, work: _Work, rows: Indices, guided: Mask) -> list[Floats]:
+        """Return entries and variants, and each curve's fit crossed with those: (child, curve, N).
+
+        The crosses of `guided` curves come from their residuals instead, as in a single search.
+        """
+        stepped, own = work.squares.stepped, work.ends.points[rows]
+        count = _CHILDREN * (1 + len(stepped) // 3)
+        donors = np.vstack([self._entries, self._variants(_ENTRIES)])
+        donors = donors[self._rng.integers(len(donors), size=(count, len(rows)))]
+        changed = np.zeros(donors.shape, bool)
+        few = self._starts.choose_few(count * len(rows), len(stepped))
+        changed[:, :, stepped] = few.reshape(count, len(rows), -1)
+        crosses, none = np.where(changed, donors, own), np.zeros(own.shape[1], bool)
+        residuals = self._residuals(work, rows[guided]) if guided.any() else ()
+        for place, signal in zip(np.flatnonzero(guided), residuals):
+            self._starts.attend_to(signal)
+            bred = self._starts.breed(own[[place]], count, stepped, none, free=True)
+            scanned = self._rng.permutation(self._starts.scan(own[place], stepped))
+            crosses[:, place] = np.vstack([scanned[: count // 2], bred])[:count]
+        return [donors[: count // 2], crosses]
+
+    def _search_worst(self, work: _Work, rows: Indices) -> None:
+        """Give the whole search to the curves that leave most pattern, while that mends them."""
         if not len(rows):
-            return None
-        residuals, axes = self._residuals(work, rows), self._problem.axes
-        residuals = residuals[:, axes[0].order] if axes else residuals
-        pattern = np.abs(np.vecdot(residuals[:, 1:], residuals[:, :-1]))
-        chance = 3 * np.vecdot(residuals, residuals) / np.sqrt(work.freedom[rows])
-        shares = np.nan_to_num((pattern - chance) / work.flat_costs[rows], nan=math.inf)
+            return
+        shares = self._patterns(work, rows, self._residuals(work, rows))
         for place in np.argsort(-shares, kind="stable"):
             row = int(rows[place])
             if self._idle_searches >= _IDLE_SEARCHES * self._settings.effort:
                 break
             if shares[place] <= 0 and work.ends.costs[row] < _LITTLE * work.flat_costs[row]:
                 continue
-            searched[row], self._idle_searches = True, self._idle_searches + 1
+            self._idle_searches += 1
             if (found := self._search(work.stack, row, work.ends.points[[row]])[1]) is None:
                 continue
             work.doubted[row] = found.doubt is not None
-            before = work.ends.costs[row]
             end = Ends(found.point[None], np.array([found.cost]), np.array([found.converged]))
-            work.offer(np.array([row]), end)
-            if before - found.cost > self._by_chance(work) * work.units()[row]:
+            if work.offer(np.array([row]), end)[0] > self._by_chance(work):
                 self._idle_searches = 0
-                return row
-        return None
+                self._admit(work, np.array([row]))
 
     def _by_chance(self, work: _Work) -> float:
         """Return a gain in chi-square that a search seldom wrings from noise."""
         return 2 * math.log(work.stack.target.shape[1]) + 3 * self._entries.shape[1]
 
-    def _admit(self, work: _Work, rows: Mask) -> None:
+    def _admit(self, work: _Work, rows: Indices) -> None:
         """Put fits into the library, in place of up to half of its entries."""
         new = self._rng.permutation(work.ends.points[rows])
         kept = self._rng.permutation(self._entries)[: max(_ENTRIES - len(new), _ENTRIES // 2)]

@@ -16,7 +16,7 @@ from skde.numerics.covariance import remarks_on
 from skde.parallel._choice import read_workers
 
 from ._constraints import INFEASIBLE, FitConstraints, constrain
-from ._errors import measure_errors
+from ._errors import agree, is_confirmed, measure_errors
 from ._scipy import LocalFit, ScipyFitter
 from .model._calls import quiet
 from .model._data import Loss
@@ -24,7 +24,6 @@ from .model._model import Model
 from .search._best import Found, find_best, find_rival
 from .search._problem import FitProblem
 
-_SAME_COVARIANCE = 1e-4  # in units of the standard errors
 _MOST_EFFORT = 1e6
 
 
@@ -98,7 +97,7 @@ def solve(
         starts = [parameters.start] if parameters.is_guessed or not settings.effort else []
         if scipys is not None and parameters.free.any():
             local = scipys.first_fit(problem, searches=settings.effort > 0)
-            starts = [local.point, *starts] if local.cost < math.inf else starts
+            starts = [local.point] if local.cost < math.inf else starts
         starts = [*starts, *([] if seeds is None else seeds)]
         seeds = np.reshape(starts, (len(starts), len(parameters.lower)))
         broadcast = settings.is_serial and model.stored is None
@@ -131,14 +130,16 @@ def _conclude(
 ) -> Solution:
     parameters, absolute = problem.parameters, settings.absolute_sigma
     model, size = problem.model, len(found.point)
-    covariance, freedom = np.full((size, size), math.nan), problem.freedom
-    if found.converged and model.most_calls - model.calls > 2 * size:
+    covariance, freedom = np.full((size, size), math.nan), len(problem.target) - size
+    theirs = local.covariance if local is not None and found.point is local.point else None
+    if theirs is not None and is_confirmed(problem, found.point, absolute, theirs):
+        covariance = theirs  # a program that was right keeps its digits
+    elif found.converged and model.most_calls - model.calls > 2 * size:
         equalities = rules.equalities if rules is not None and rules.has_equality else None
         covariance, freedom = measure_errors(problem, found.point, absolute, equalities)
-    theirs = local.covariance if local is not None and found.point is local.point else None
-    cut_short = model.calls + 2 * size >= model.most_calls and np.isnan(covariance).any()
-    if theirs is not None and (cut_short or _agree(theirs, covariance)):
-        covariance = theirs  # a program that was right keeps its digits
+    cut_short = model.calls + 2 * size >= model.most_calls and bool(np.isnan(covariance).any())
+    if theirs is not None and (cut_short or agree(theirs, covariance)):
+        covariance = theirs
     labels = np.array(parameters.names)[parameters.free]
     no_scatter = size > 0 and not freedom and not absolute
     lacks = remarks_on(labels, covariance, no_scatter, cut_short) if found.converged else []
@@ -160,8 +161,3 @@ def _conclude(
         lacks,
         searched=settings.effort > 0,
     )
-
-
-def _agree(theirs: Floats, ours: Floats) -> bool:
-    errors = np.sqrt(ours.diagonal())
-    return bool((np.abs(theirs - ours) / errors / errors[:, None] <= _SAME_COVARIANCE).all())

@@ -7,6 +7,9 @@ Parameters in which the model is linear are not stepped but solved for at every 
 variable projection (Golub and Pereyra, 1973) with Kaufman's Jacobian (1975): the derivatives by the
 other parameters, less what the linear ones can make up for. A robust loss acts through weights that
 are renewed at each point.
+
+A descent whose steps fail is probably in a curved valley. From then on it bends its steps by geodesic
+acceleration (Transtrum and Sethna, 2012), which costs one more point for each.
 """
 
 from __future__ import annotations
@@ -27,6 +30,8 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-14, 1e7
 _SCALE_MEMORY = 0.5  # the scale of a parameter's damping falls by at most this factor in a step
 _REWEIGHTINGS = 3  # of the linear parameters under a robust loss
 _ACTIVE_SET_PASSES = 4
+_SETBACKS = 2  # poor steps, after which a descent bends its steps
+_PROBE, _MOST_BEND = 0.1, 0.4  # as shares of a step: where its bend is measured, and its limit
 _SLOW_STEPS = 3  # in a row, that end a descent
 _LAGGING = 0.02  # a step is slow if it closes less than this share of the gap to the leader
 
@@ -136,7 +141,7 @@ class Squares:
         """Return the weighted residuals (S, M) and their derivatives (S, N, M), with no loss."""
         plain, rows = replace(self, linear=Linear(), loss=None), np.arange(len(points))
         here = plain._project(points)
-        changes, steps = _Differences(plain, points).take(rows, here, lengthen=True)
+        changes, steps = _Differences(plain, points).take(rows, here, here.signal(), lengthen=True)
         changes /= steps[:, :, None]
         return here.residuals(self.target), changes
 
@@ -201,6 +206,9 @@ class _Descents:
         self._normal, self._gradient = np.zeros((count, size, size)), np.zeros((count, size))
         self._scales, self._damping = np.zeros((count, size)), np.full(count, _FIRST_DAMPING)
         self._rounding = np.zeros(count)  # of each cost
+        self._setbacks = np.zeros(count, int)
+        self._slopes: Floats | None = None  # of the rows that bend, with their residuals' weights
+        self._has_slopes = np.zeros(count, bool)
         self._differences = _Differences(squares, starts)
         self._live = np.flatnonzero(self._costs < np.inf)
         if size and len(self._live):
@@ -212,7 +220,7 @@ class _Descents:
         if not len(self._stepped):
             return Ends(points, costs, converged)
         for step in range(steps + 1):
-            moves, predicted, possible = self._moves(live)
+            moves, predicted, possible, matrices = self._moves(live)
             enough = negligible = tolerance * costs[live] + self._rounding[live]
             if leader is not None and step:
                 enough = np.maximum(enough, _LAGGING * (costs[live] - min(leader, costs.min())))
@@ -222,15 +230,17 @@ class _Descents:
             live = live[going]
             if step == steps or not len(live):
                 break
-            trials = points[live]
-            trials[:, self._stepped] = (trials[:, self._stepped] + moves[going]).clip(
-                self._lower, self._upper
-            )
-            there = self._squares.rows(live)._project(trials)
+            moves = moves[going]
+            if (bending := self._has_slopes[live]).any():
+                moves[bending] += self._bends(
+                    live[bending], moves[bending], matrices[going][bending]
+                )
+            there = self._squares.rows(live)._project(self._moved(live, moves))
             gains = costs[live] - there.costs
             won, ratios = gains > 0, gains / predicted[going]
             factors = np.where(ratios > 0.75, 0.1, np.where(ratios > 0.25, 0.5, 3.0))
             damping = self._damping[live]
+            self._setbacks[live] += ~(ratios > 0.75)
             self._damping[live] = np.where(won, damping * factors, np.maximum(10 * damping, 1e-7))
             # A short step in a narrow valley is no sign of the end while the damping still falls.
             crawls = (gains < enough[going]) & ((ratios < 0.75) | (damping < _LEAST_DAMPING))
@@ -241,8 +251,24 @@ class _Descents:
                 self._measure(moved, there)
         return Ends(points, costs, converged)
 
-    def _moves(self, rows: Indices) -> tuple[Floats, Floats, Floats]:
-        """Return the damped steps, their predicted gains, and the gains of undamped steps."""
+    def _moved(self, rows: Indices, moves: Floats) -> Floats:
+        points = self._points[rows]
+        points[:, self._stepped] = (points[:, self._stepped] + moves).clip(self._lower, self._upper)
+        return points
+
+    def _bends(self, rows: Indices, moves: Floats, matrices: Floats) -> Floats:
+        """Return the second-order corrections of steps, from the residuals a little way along."""
+        assert self._slopes is not None
+        squares, scales = self._squares.rows(rows), self._scales[rows]
+        residuals = squares._project(self._moved(rows, _PROBE * moves)).curves - squares.target
+        straight = self._gradient[rows] + _PROBE * np.vecdot(self._normal[rows], moves[:, None])
+        excess = np.vecdot(self._slopes[rows], residuals[:, None]) - straight
+        bends = -_solve(matrices, excess / scales) / _PROBE**2
+        modest = np.linalg.norm(bends, axis=1) < _MOST_BEND * np.linalg.norm(moves * scales, axis=1)
+        return np.where(modest[:, None], bends / scales, 0.0)
+
+    def _moves(self, rows: Indices) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the damped steps, their predicted gains, those of undamped ones, the matrices."""
         scales, at = self._scales[rows], self._points[rows][:, self._stepped]
         gradient = self._gradient[rows] / scales
         normal = self._normal[rows] / (scales[:, :, None] * scales[:, None])
@@ -259,12 +285,12 @@ class _Descents:
             parts = matrices[0], gradient, low, high, moves
             moves[beyond] = _within_bounds(*(part[beyond] for part in parts))
         predicted = -np.vecdot(moves, 2 * gradient + np.vecdot(normal, moves[:, None]))
-        return moves / scales, predicted, np.abs(np.vecdot(undamped, gradient))
+        return moves / scales, predicted, np.abs(np.vecdot(undamped, gradient)), matrices[0]
 
     def _measure(self, rows: Indices, here: _Projected) -> None:
         """Take forward differences at new points, and form the normal equations."""
         squares, signal = self._squares.rows(rows), here.signal()
-        changes, probes = self._differences.take(rows, here)
+        changes, probes = self._differences.take(rows, here, signal)
         residuals = here.residuals(squares.target)
         if here.basis.size:
             changes -= (changes @ here.basis.swapaxes(1, 2)) @ here.basis
@@ -274,6 +300,12 @@ class _Descents:
         inverse = np.where(left > 10 * squares.precision * signal, 1 / probes, 0.0)
         self._normal[rows] = normal * inverse[:, :, None] * inverse[:, None]
         self._gradient[rows] = np.vecdot(changes, residuals[:, None]) * inverse
+        if len(self._stepped) > 1 and (bending := self._setbacks[rows] >= _SETBACKS).any():
+            if self._slopes is None:
+                self._slopes = np.empty((len(self._points), *changes.shape[1:]))
+            weights = 1.0 if here.weights is None else here.weights[bending, None]
+            self._slopes[rows[bending]] = changes[bending] * inverse[bending, :, None] * weights
+            self._has_slopes[rows[bending]] = True
         scales = np.maximum(left * np.abs(inverse), _SCALE_MEMORY * self._scales[rows])
         self._scales[rows] = np.maximum(scales, 1e-150)
         error = squares.precision * signal[:, 0]
@@ -292,21 +324,25 @@ class _Differences:
         self._lengths = self._root * self._sizes
 
     def take(
-        self, rows: Indices, here: _Projected, lengthen: bool = False
+        self, rows: Indices, here: _Projected, signal: Floats, lengthen: bool = False
     ) -> tuple[Floats, Floats]:
         """Return the weighted changes of the curves, and the steps that made them.
 
         Steps that prove far too long are taken again, and to `lengthen` also those too short.
         """
-        changes, shares, steps = self._once(rows, here)
+        changes, shares, steps = self._once(rows, here, signal)
         # A step relative to the parameter may leap over a narrow feature far from 0.
         bad = shares > (1e3 * self._root if lengthen else 30 * math.sqrt(self._root))
         again = (bad | (lengthen & (shares < 1e-3 * self._root))).any(axis=1)
         if again.any():
-            changes[again], _, steps[again] = self._once(rows[again], here.rows(again))
+            changes[again], _, steps[again] = self._once(
+                rows[again], here.rows(again), signal[again]
+            )
         return changes, steps
 
-    def _once(self, rows: Indices, here: _Projected) -> tuple[Floats, Floats, Floats]:
+    def _once(
+        self, rows: Indices, here: _Projected, signal: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         at, count = here.points[:, self._stepped], len(self._stepped)
         sizes = np.abs(at)
         longest = max(1e-3, 3 * self._root) * np.maximum(sizes, self._sizes[rows])
@@ -320,7 +356,7 @@ class _Differences:
         changes -= here.curves[:, None]
         if here.weights is not None:
             changes *= here.weights[:, None]
-        shares = np.sqrt(np.vecdot(changes, changes)) / (here.signal() + 1e-150)
+        shares = np.sqrt(np.vecdot(changes, changes)) / (signal + 1e-150)
         if (failed := ~(shares < np.inf)).any():
             changes[failed], shares[failed] = 0.0, 0.0
         # The next steps aim at a change that balances rounding against curvature.

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from scipy import optimize, stats
 
 import skde
-from skde.fitting import fit
+from skde import fit
 
 TIME, GRID = np.linspace(0, 500, 60), np.linspace(-20, 600, 7)
 SIGMA = np.linspace(0.03, 0.08, len(TIME))

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from skde.fitting import fit, fit_many
+from skde import fit, fit_many
 
 X = np.linspace(0, 10, 80)
 

@@ -152,11 +152,11 @@ def test_several_predictors(form):
     assert_finds(spot, x, [2, 6e-6, 309, 1.5e-6, 2])
 
 
-def test_the_model_is_never_called_outside_the_bounds():
+def test_the_model_is_called_only_strictly_within_the_bounds():
     low, high, outside = np.array([0.5, 0.3, 0, 1]), np.array([4, 2, 2 * pi, 9]), []
 
     def watched(t, *p):
-        outside.extend(np.any((q < a) | (q > b)) for q, a, b in zip(p, low, high))
+        outside.extend(np.any((q <= a) | (q >= b)) for q, a, b in zip(p, low, high))
         return cycles(t, *p)
 
     assert_finds(watched, TIME, [1, 0.7, 6.2, 3], p0=(low + high) / 2, bounds=(low, high))

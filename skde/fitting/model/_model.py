@@ -65,7 +65,7 @@ class Model:
 
     def begin(self, point: Floats, trusted: bool) -> None:
         """Make the first call. At a `trusted` point, which the user chose, an error is theirs."""
-        arguments = self.data.x, *self.parameters.in_full(point)
+        arguments = self.data.x, *self.parameters.arguments(point)
         self.calls += 1
         try:
             returned, work = call_within(math.inf if trusted else _FIRST_WORK, self.f, *arguments)
@@ -127,7 +127,7 @@ class Model:
         if self._workers is not None and data is self.data and len(rows) > 1:
             self._delegate(points, rows, table)
             return table
-        for row, full in zip(rows, self.parameters.in_full(points[rows])):
+        for row, full in zip(rows, self.parameters.arguments(points[rows])):
             table[row] = self._call(points[row], full, data)
             if self.stored is not None:
                 self.stored.keep(points[row], data, table[row])
@@ -169,7 +169,7 @@ class Model:
         if self.calls >= self.most_calls:
             raise TooMuchWork
         self.calls, self._last = self.calls + 1, None
-        columns = np.array(self.parameters.in_full(points).T, order="C")
+        columns = np.array(self.parameters.arguments(points).T, order="C")
         arguments = as_arrays(data.x), *columns.reshape(columns.shape + (1,) * axes)
         if most_work < math.inf:
             returned = call_within(most_work, self.f, *arguments)[0]
@@ -204,7 +204,7 @@ class Model:
             self.first_error = error
 
     def _delegate(self, points: Floats, rows: Indices, table: np.ndarray) -> None:
-        full = self.parameters.in_full(points[rows])
+        full = self.parameters.arguments(points[rows])
         orders = np.column_stack([full, np.full(len(rows), self.most_work)])
         results: list[Any] = [None] * len(rows)
         waiting = set(range(len(rows)))

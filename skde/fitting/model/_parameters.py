@@ -15,6 +15,7 @@ from scipy.optimize import Bounds
 from skde.engine._checks import float_array, real_number
 from skde.numerics import Floats, Mask
 
+_NEXT_TO_ZERO = 1e-150  # products of anything less are denormal, and slow
 _ENDLESS = 1e150  # a bound beyond this stands for none, and would overflow when squared
 
 
@@ -84,6 +85,17 @@ class Parameters:
         full[...] = self.bounds[:, 0]
         full[..., self.free] = points
         return full
+
+    def arguments(self, points: Floats) -> Floats:
+        """Return points in full, and off their bounds: as in SciPy, a model may refuse those."""
+        return self.in_full(points if self._inside is None else points.clip(*self._inside))
+
+    @cached_property
+    def _inside(self) -> tuple[Floats, Floats] | None:
+        low, high = self.lower, self.upper
+        if np.isinf([low, high]).all():
+            return None
+        return np.nextafter(low, high) + _NEXT_TO_ZERO, np.nextafter(high, low) - _NEXT_TO_ZERO
 
     def covariance_in_full(self, covariance: Floats) -> Floats:
         """Return covariances with zeros for the held parameters."""

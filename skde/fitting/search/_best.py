@@ -17,6 +17,7 @@ from ._search import NEAR, TIE, GlobalSearch
 
 _EQUAL, _NEARLY_AS_GOOD = 0.01, 4.0  # in chi-square: a tenth of a standard error, and two
 _POLISH_STEPS, _POLISH_TOLERANCE = 300, 1e-13
+_CREEPS = "The fit was still improving slowly when it stopped: some parameter may grow without end"
 _FINISHING_CALLS = 12  # set aside from the search, for each parameter
 
 
@@ -67,7 +68,7 @@ def find_best(
         found = kept
     found.others, found.doubt, found.is_white = (
         search.points,
-        search.doubt(found.point),
+        found.doubt or search.doubt(found.point),
         search.is_white,
     )
     return found
@@ -110,12 +111,9 @@ def _choose(
         elif plain is not point:
             point, from_guess = plain, False
     if len(squares.stepped):
-        level = (
-            float(squares.project(point[None])[1][0])
-            if problem.sampled or not from_guess
-            else equal
-        )
-        level += _EQUAL * problem.unit(level)
+        level = equal
+        if problem.sampled or not from_guess:
+            level = float(squares.project(point[None])[1][0]) + _EQUAL * unit
         if not from_guess and not np.isnan(guess).all():
             equals = drawn_to_guess(squares, point, guess, level)
             roughness = problem.roughness(equals)
@@ -134,16 +132,16 @@ def _choose(
 
 def _polish(problem: FitProblem, point: Floats) -> Found | None:
     """Descend to the last digits, first with projection, and then by the model's own values."""
-    squares = problem.squares()
+    squares = problem.lean_squares()
     tolerance = max(_POLISH_TOLERANCE, 1e-10 * problem.sampled)
-    stages = [squares] if len(problem.linear.indices) and not problem.sampled else []
-    for stage in [*stages, squares.without_projection()]:
+    for stage in [squares, squares.without_projection()][: 1 + bool(len(squares.linear.indices))]:
         ends = stage.descend(point[None], _POLISH_STEPS, tolerance)
         if not ends.costs[0] < math.inf:
             return None
         point = ends.points[0]
+    creeps = not (ends.converged[0] or problem.model.exhausted)
     return Found(
-        point, float(ends.costs[0]), bool(ends.converged[0]) and not problem.model.exhausted
+        point, float(ends.costs[0]), not problem.model.exhausted, _CREEPS if creeps else None
     )
 
 

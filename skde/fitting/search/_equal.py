@@ -20,6 +20,7 @@ from skde.numerics.marquardt import Squares
 from ._problem import FitProblem
 
 ALIAS = 1.6  # the roughness above which a curve may be an alias
+_WHOLE_TURN = 1e-3  # moves the curve by less than this share of what a quarter turn does
 _MOST_PASSES = 30
 _SMOOTHER = 0.97  # a fit is smoother if its roughness is below this share of another's
 _STEPS = 30  # of a descent from near a symmetric fit
@@ -104,6 +105,8 @@ class Symmetries:
         far = np.abs(self._point - self._centres)[self._is_stepped] > math.pi / 2
         if far.any() or (point * self._signs < 0).any():
             self._find_angles()
+        elif self._is_stepped.sum() == 1:
+            return self._point
         self._list_moves()
         return self.apply(self._squares, point, np.array([self._level]))[0]
 
@@ -146,9 +149,12 @@ class Symmetries:
         squares, point = self._squares.without_projection(), self._point
         inward = np.where(squares.upper - point >= point - squares.lower, 1, -1)
         turns = 2 * math.pi * np.diag(inward)[self._is_stepped]
-        moved = (point + np.vstack([turns, turns / 4])).clip(squares.lower, squares.upper)
-        whole, quarter = squares.project(moved)[1].reshape(2, -1)
-        self._angles[self._is_stepped] = (whole <= self._level) & (quarter > 1.1 * self._level)
+        moved = (point + np.vstack([0 * point, turns, turns / 4])).clip(
+            squares.lower, squares.upper
+        )
+        curves = squares.curves(moved)
+        whole, quarter = np.linalg.norm(curves[1:] - curves[0], axis=1).reshape(2, -1)
+        self._angles[self._is_stepped] = whole < _WHOLE_TURN * quarter
         self._signs = self._signs * ~self._angles
 
     def _list_moves(self) -> None:

@@ -10,11 +10,11 @@ from scipy import fft
 
 from skde.numerics import Floats, Indices
 
-_PEAKS = 5  # of a periodogram
+_PEAKS = 4  # of a periodogram
 # The cells of the grid for a periodogram: for each observation, for few of them, and in all.
 _CELLS_EACH, _CELLS_ANYWAY, _MOST_CELLS = 16, 8192, 2**21
 _SHORT_GAP = 0.1  # the quantile of the gaps between observations that counts as their step
-_UNLIKELY = 3.0  # standard deviations
+_UNLIKELY = 3.2  # standard deviations
 
 
 class Axis:
@@ -59,7 +59,9 @@ class Axis:
         power = np.abs(fft.rfft(grid, size)) ** 2
         peaks = np.flatnonzero((power[1:-1] >= power[:-2]) & (power[1:-1] > power[2:])) + 1
         if len(peaks) > _PEAKS:
-            peaks = peaks[power[peaks].argpartition(-_PEAKS)[-_PEAKS:]]
+            # A trend fills the lowest frequencies, so take also what stands out above its slope.
+            ranks = np.argpartition([power[peaks], power[peaks] * peaks], -_PEAKS)[:, -_PEAKS:]
+            peaks = peaks[np.unique(ranks)]
         return peaks / (size * self._cell), power[peaks].astype(float)
 
     def highest_by_chance(self) -> float:
@@ -77,8 +79,17 @@ def middle(signal: Floats) -> float:
     return float(np.partition(some, len(some) // 2)[len(some) // 2])
 
 
+def patterned(ordered: Floats) -> Floats:
+    """Return how much of each row's sum of squares its neighbours predict.
+
+    A wave of any frequency shows in the products at a distance of one or of two.
+    """
+    products = [np.vecdot(ordered[..., lag:], ordered[..., :-lag]) for lag in (1, 2)]
+    return np.asarray(np.abs(products).max(axis=0))
+
+
 def is_white(residuals: Floats, axes: list[Axis], counts: Indices | None = None) -> np.ndarray:
-    """Tell for each row of residuals whether it has no trend or bump along any axis.
+    """Tell for each row of residuals whether it has no trend, wave or bump along any axis.
 
     Rows with gaps have zeros there, and their `counts` of other residuals.
     """
@@ -87,8 +98,7 @@ def is_white(residuals: Floats, axes: list[Axis], counts: Indices | None = None)
     white = np.ones(residuals.shape[:-1], bool)
     for order in [axis.order for axis in axes] or [slice(None)]:
         sums, width = residuals[..., order], 1
-        alike = np.vecdot(sums[..., 1:], sums[..., :-1])
-        white &= alike <= _UNLIKELY * np.sqrt(size) * variance
+        white &= patterned(sums) <= _UNLIKELY * np.sqrt(size) * variance
         # Sums over windows of 1, 2, 4 and so on show a bump of any width.
         while (count := sums.shape[-1]) >= 4:
             highest = np.maximum(sums.max(axis=-1), -sums.min(axis=-1))

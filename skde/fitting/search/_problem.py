@@ -17,7 +17,8 @@ from ._patterns import Axis, middle, read_axes
 from ._starts import Starts
 from ._survey import find_linear, measure_precision
 
-_SAMPLE = 800  # observations that a search looks at, if there are over twice as many
+_SAMPLE, _MANY = 800, 4000  # observations that a search looks at, if there are over so many
+_HUGE = 200_000  # observations, from which memory counts for more than a descent's speed
 _TRIAL_POINTS, _MOST_TRIALS = 6, 40  # plain calls that show how a model behaves, and their rounds
 _BROADCAST_POINTS = 16  # for the test of linearity, where points cost little
 _EXACT = 1e-9  # residuals below this share of the data count as those of an exact fit
@@ -30,6 +31,8 @@ class FitProblem:
 
     Attributes
     ----------
+    surveyed : FitData
+        The data, or a fixed sample of them, on which the model's properties are tested.
     sampled : bool
         The data are many and the model takes each by itself, so a search can do with a sample.
     """
@@ -39,6 +42,7 @@ class FitProblem:
         self.target = model.data.weighted(model.data.y.ravel())
         self.freedom = max(len(self.target) - len(self.parameters.lower), 1)
         self.linear, self.precision, self.sampled = Linear(), EPS, False
+        self.surveyed = model.data
         self._signal = float(self.target @ self.target)
         self._witnesses: Floats = np.empty((0, len(self.parameters.lower)))
 
@@ -55,6 +59,11 @@ class FitProblem:
         curves = partial(self.model.curves, data=data)
         lower, upper = self.parameters.lower, self.parameters.upper
         return Squares(curves, target, lower, upper, None, self.loss, self.linear, self.precision)
+
+    def lean_squares(self) -> Squares:
+        """Return the squares of all data, without projection where its tables would be huge."""
+        squares = self.squares()
+        return squares.without_projection() if len(self.target) > _HUGE else squares
 
     def residuals(self, point: Floats) -> Floats:
         """Return the weighted residuals, from a plain call."""
@@ -108,7 +117,7 @@ class FitProblem:
     def survey(self, starts: Starts, seeds: Floats, rng: Generator, broadcast: bool) -> bool:
         """Learn how the model may be called; return whether it gave numbers anywhere."""
         model, data = self.model, self.model.data
-        self.sampled = len(self.target) > 2 * _SAMPLE * (1 + (data.y.dtype.kind == "c"))
+        self.sampled = data.counted(data.y.ravel()).size > _MANY
         self.sampled = (
             self.sampled and not data.is_correlated and self._is_pointwise(starts, seeds, rng)
         )
@@ -125,26 +134,26 @@ class FitProblem:
             model.learn_to_broadcast(points[again], values[again], data)
         if model.broadcasts and not self.parameters.is_guessed:
             points = np.vstack([points, starts.draw(_BROADCAST_POINTS - len(points))])
-        self._witnesses, self._surveyed = points, data
+        self._witnesses, self.surveyed = points, data
         self._far = 1e3 * starts.size * max([1.0, *(max(a.span, 1 / a.span) for a in self.axes)])
         self.reconsider(points[0])
         return True
 
     def reconsider(self, point: Floats) -> None:
         """Measure the precision at a point, and test linearity there first."""
-        curves = partial(self.model.curves, data=self._surveyed)
+        curves = partial(self.model.curves, data=self.surveyed)
         bounds = np.array([self.parameters.lower, self.parameters.upper])
         self.precision = measure_precision(curves, point, *bounds)
         if (point != self._witnesses[0]).any():
             self._witnesses = np.vstack([point, self._witnesses])
-        at_once = max(1, _SAMPLE * self.model.broadcasts // self._surveyed.y.size)
+        at_once = max(1, _SAMPLE * self.model.broadcasts // self.surveyed.y.size)
         self.linear = find_linear(
             curves, self._witnesses, bounds, self._far, self.precision, at_once
         )
 
     def remeasure(self, point: Floats) -> None:
         """Measure the precision anew. At a point drawn by chance it may be far from the fit's."""
-        curves = partial(self.model.curves, data=self._surveyed)
+        curves = partial(self.model.curves, data=self.surveyed)
         self.precision = measure_precision(
             curves, point, self.parameters.lower, self.parameters.upper
         )

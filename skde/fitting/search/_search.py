@@ -25,6 +25,7 @@ from ._starts import Starts
 # In chi-square: where a descent may stop, minima that are the same, and those kept as rivals.
 _CLOSE_ENOUGH, _SAME, NEAR = 0.002, 0.05, 9.0
 TIE = 1e-7  # costs within this share are the same; SciPy stops at 1.5e-8
+_PROGRESS = 1.0  # in chi-square, by which a round has paid
 _STEPS = 40  # of a descent in a round
 _DRAWS, _DESCENTS = 24, 3  # in the narrowest round
 _WIDEST = 4  # times that, where points cost little
@@ -69,13 +70,14 @@ class GlobalSearch:
     def run(self, seeds: Floats, broadcast: bool) -> None:
         """Search, beginning with descents from the `seeds`."""
         problem, model = self._problem, self._problem.model
-        self._signal = problem.per_observation(problem.target)
-        self.starts.attend_to(self._signal)
+        self._follow(np.empty(0), problem.target)
         works = problem.survey(self.starts, seeds, self._rng, broadcast)
         while works and not (model.exhausted or self._is_settled()):
             before = self.least
             reached = self._attempt(seeds[:0] if self._attempts else seeds)
             self._attempts += 1
+            if self._attempts == 1 and len(self.points) and not self._convincing:
+                problem.reconsider(self.points[0])  # a fit may show linear ones that chance hid
             self._agreeing *= not self._is_better(self.least, before)
             self._agreeing += reached < math.inf and not self._is_better(self.least, reached)
         self._ran_out = model.exhausted
@@ -87,10 +89,10 @@ class GlobalSearch:
             return None
         cause = f"only one of {self._attempts} attempts found it"
         if self._ran_out:
-            signal = problem.per_observation(residuals := problem.residuals(point))
+            residuals = problem.residuals(point)
             if not problem.exact_cost < problem.cost(residuals) < math.inf:
                 return None
-            if is_white(signal, problem.axes) and not self.starts.attend_to(signal):
+            if not self._follow(point, residuals) and is_white(self._signal, problem.axes):
                 return None
             cause = "its residuals are not noise, and maxfev left too few calls"
         return f"The search did not confirm that this is the best fit: {cause}"
@@ -107,8 +109,8 @@ class GlobalSearch:
         enough = max(2, _AGREEING * self._effort) * (1 + self._idle_at_best)
         return self._attempts >= most or self._agreeing >= enough
 
-    def _is_better(self, cost: float, other: float) -> bool:
-        return cost < math.inf and cost + _SAME * self._problem.unit(cost) < other
+    def _is_better(self, cost: float, other: float, margin: float = _SAME) -> bool:
+        return cost < math.inf and cost + margin * self._problem.unit(cost) < other
 
     def _attempt(self, seeds: Floats) -> float:
         """Run rounds until they stop paying or reach the best known; return their least cost."""
@@ -125,7 +127,7 @@ class GlobalSearch:
             before = costs[0] if len(costs) else math.inf
             parents, costs = self._round(seeds[:0], parents, costs)
             least = costs[0] if len(costs) else math.inf
-            idle = 0 if self._is_better(least, before) else idle + 1
+            idle = 0 if self._is_better(least, before, _PROGRESS) else idle + 1
             leads = not self._is_better(self.least, least)
             patience = 1 if leads and self._convincing else 2 + len(problem.squares().stepped) // 3
             agrees = leads and known < math.inf and not self._is_better(least, known)
@@ -143,7 +145,11 @@ class GlobalSearch:
         problem = self._problem
         squares = problem.squares(problem.sample(self._signal, self._rng))
         starts = seeds if len(seeds) else self._choose_starts(squares, parents)
-        tolerance = _CLOSE_ENOUGH / min(problem.freedom, squares.target.size)
+        # Beside a convincing fit, a descent need only show whether it is a rival.
+        rough = self._convincing and not problem.sampled
+        tolerance = (_PROGRESS if rough else _CLOSE_ENOUGH) / min(
+            problem.freedom, squares.target.size
+        )
         if len(seeds) and not problem.sampled:  # shows whether SciPy's fit is at the very minimum
             tolerance = min(tolerance, TIE)
         if problem.sampled:
@@ -177,11 +183,14 @@ class GlobalSearch:
             parents = fresh[self._distinct(costs)[:_PARENTS]]
         elif not self._convincing:
             idle = self._idle(parents[0])
-        if not len(parents):
-            return fresh[:1]
+            if not np.array_equal(parents[0], self._guide):
+                self._follow(parents[0], self._problem.residuals(parents[0]))
+        if not len(parents) or (self._convincing and len(stepped) == 1):
+            return chosen if len(chosen) else fresh[:1]
         children, costs = squares.project(starts.breed(parents, draws, stepped, idle, free))
+        scanned = self._pick(*squares.project(starts.scan(parents[0], stepped)), 2)
         return np.vstack(
-            [chosen, self._pick(children, costs, descents), parents[: not len(chosen)]]
+            [chosen, self._pick(children, costs, descents), scanned, parents[: not len(chosen)]]
         )
 
     def _width(self, squares: Squares) -> float:
@@ -219,7 +228,7 @@ class GlobalSearch:
             and abs(costs.min() / ends.costs[0] - 1) <= _SAME / _CLOSE_ENOUGH * tolerance
         ):
             return Ends(leader, cost, np.ones(1, bool))
-        whole = problem.squares().without_projection()
+        whole = problem.lean_squares()
         if len(leader) and costs.min() > 1.1 * ends.costs[0]:
             return Ends(
                 ends.points[[best]], whole.project(ends.points[[best]])[1], np.zeros(1, bool)
@@ -260,20 +269,31 @@ class GlobalSearch:
             problem.reconsider(point)
 
     def _examine(self, point: Floats, residuals: Floats, cost: float) -> None:
-        """Judge a new best fit by its residuals, and let them guide the next starts."""
+        """Judge a new best fit by its residuals."""
         problem = self._problem
         if problem.precision > 1e3 * EPS:
             problem.remeasure(point)
-        self._signal = problem.per_observation(residuals)
-        has_wave = self.starts.attend_to(self._signal)
+        has_wave = self._follow(point, residuals)
         exact = cost <= problem.exact_cost
         self.is_white = exact or bool(not has_wave and is_white(self._signal, problem.axes))
         level = problem.target - problem.target.mean()
         explained = (problem.cost(level) - cost) / problem.unit(cost) / len(point)
         telling = exact or (problem.freedom >= _LEAST_FREEDOM and explained > _LEAST_EXPLAINED)
         del level
-        self._convincing = self.is_white and telling
+        self._convincing = self.is_white and telling and (exact or not self._is_on_stairs(point))
         self._idle_at_best = not self.is_white and bool(self._idle(point).any())
+
+    def _follow(self, point: Floats, residuals: Floats) -> bool:
+        """Let the residuals at a point guide the starts; tell whether they hold a wave."""
+        self._guide, self._signal = point, self._problem.per_observation(residuals)
+        return self.starts.attend_to(self._signal)
+
+    def _is_on_stairs(self, point: Floats) -> bool:
+        """Tell whether some parameter acts only in jumps, so that no descent has placed it."""
+        squares = self._problem.squares(self._problem.surveyed)
+        nudges = math.sqrt(squares.precision) * np.eye(len(point))[squares.stepped]
+        curves = squares.curves(np.vstack([point, self.starts.fold(point * (1 + nudges))]))
+        return bool(((curves[1:] == curves[0]).all(axis=1) & (point[squares.stepped] != 0)).any())
 
     def _idle(self, point: Floats) -> Mask:
         """Tell which parameters could change by half at next to no cost, as a lost peak's."""

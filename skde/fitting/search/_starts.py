@@ -23,6 +23,7 @@ _SHARE = 12  # values in the pool, for each share that a kind has
 _NEGATIVE = 0.15  # the chance of a minus sign on a length, a rate or a number
 _NEAR = 0.7  # decades within which a value is near a magnitude
 _OTHER_SIGN = 0.2  # the weight of a value near a magnitude, if its sign differs
+_SCANNED = 2  # of the highest peaks in a periodogram
 _ENOUGH = 3  # suitable values in the pool
 _ANYWHERE = 0.3  # the chance of a draw from all of a parameter's bounds, and not from the pool
 _RUNS = np.array([1, 1, 2, 2, 2, 3, 4])  # how many parameters side by side a variant changes
@@ -45,16 +46,17 @@ class Starts:
     def attend_to(self, signal: Floats) -> bool:
         """Take places and waves from the data, or later from residuals; tell if a wave is real."""
         features: list[Floats] = [np.empty(0)]
-        has_wave = False
+        waves = [np.empty(0)]
         for axis in self._axes:
             frequencies, heights = axis.periodogram(signal)
-            has_wave |= bool((heights > axis.highest_by_chance()).any())
+            highest = heights.argsort()[-_SCANNED:]
+            waves.append(frequencies[highest[heights[highest] > axis.highest_by_chance()]])
             features += [self._places(axis, signal), self._waves(axis, frequencies, heights)]
-        self._of_residuals = np.concatenate(features)
+        self._of_residuals, self._real_waves = np.concatenate(features), np.concatenate(waves)
         if self._of_data is None:
             self._of_data = self._of_residuals
             self.renew()
-        return has_wave
+        return bool(len(self._real_waves))
 
     def renew(self) -> None:
         """Fill the pool with fresh values."""
@@ -122,6 +124,18 @@ class Starts:
         children[:, stepped] = np.where(changed, donors[:, stepped], children[:, stepped])
         return children
 
+    def scan(self, parent: Floats, stepped: Indices) -> Floats:
+        """Return a fit with each parameter in turn set to each wave that its residuals show.
+
+        Every other time, the next parameter is moved by a quarter turn, in case it is the phase.
+        """
+        values = _as_parameters(self._real_waves).ravel()
+        points = np.tile(parent, (2, len(stepped), len(values), 1))
+        for place, index in enumerate(stepped):
+            points[1, place, :, stepped[(place + 1) % len(stepped)]] += math.pi / 2
+            points[:, place, :, index] = values
+        return self.fold(points.reshape(-1, len(parent)))
+
     def choose_few(self, count: int, size: int) -> Mask:
         """Return rows that mark a few of `size` parameters, mostly side by side."""
         rng = self._rng
@@ -140,8 +154,13 @@ class Starts:
         return points.clip(self._lower, self._upper)
 
     def _nudge(self, points: Floats) -> Floats:
-        spreads = self._between(0.02, 1.0, points.shape)
-        return self.fold(points * np.exp(spreads * self._rng.normal(size=points.shape)))
+        rng, shape = self._rng, points.shape
+        nudged = points * np.exp(self._between(0.02, 1.0, shape) * rng.normal(size=shape))
+        for axis in self._axes:  # the size of what may be a place is no guide to its moves
+            places = (axis.low <= points) & (points <= axis.low + axis.span)
+            moved = points + self._between(axis.step, axis.span / 4, shape) * rng.normal(size=shape)
+            nudged = np.where(places & (rng.random(shape) < 0.5), moved, nudged)
+        return self.fold(nudged)
 
     def _within_bounds(self, count: int) -> Floats:
         """Return points that are even between two bounds, or any distance inside a single one."""
@@ -214,8 +233,12 @@ class Starts:
         if not len(frequencies) or not heights.sum() > 0:
             return np.empty(0)
         rng, count = self._rng, 4 * _SHARE
-        totals = heights.cumsum()
+        totals = np.sqrt(heights).cumsum()
         drawn = frequencies[totals.searchsorted(totals[-1] * rng.random(count))]
         drawn = np.abs(drawn + rng.normal(0, 0.1 / axis.span, count))
         drawn /= 1 + (rng.random(count) < 0.15)  # a square of a wave has twice its frequency
-        return np.choose(np.arange(count) % 3, [drawn, 2 * math.pi * drawn, 1 / drawn])
+        return _as_parameters(drawn)[np.arange(count) % 3, np.arange(count)]
+
+
+def _as_parameters(frequencies: Floats) -> Floats:
+    return np.array([frequencies, 2 * math.pi * frequencies, 1 / frequencies])

@@ -16,6 +16,7 @@ _SPACINGS = (1e-10, 1e-6, 1e-4, 3e-3)  # relative to the parameters, for the tes
 _NODES = np.array([0.0, 1.0, 2.3, 3.1, 4.6])  # uneven, so that rounding cannot hide in their rhythm
 _BEYOND_CUBIC = np.linalg.svd(np.vander(_NODES, 4).T)[2][-1]
 _WORST_PRECISION = 1e-3
+_NOTHING = 1e-100  # what is left of a model whose factor is just inside a bound of 0
 _WITNESSES = 2  # points at which a parameter must show itself linear
 
 
@@ -31,8 +32,9 @@ def measure_precision(curves: Curves, point: Floats, lower: Floats, upper: Float
         if not np.isfinite(table).all():
             break
         if np.count_nonzero(table[0] != table[1]) > np.count_nonzero(table[0]) / 4:
+            table /= np.abs(table).max()
             error = np.linalg.norm(_BEYOND_CUBIC @ (table - table[0])) / np.linalg.norm(table[0])
-            return float(np.clip(error, EPS, _WORST_PRECISION))
+            return float(min(np.fmax(error, EPS), _WORST_PRECISION))
     return EPS
 
 
@@ -52,7 +54,7 @@ def find_linear(
     )
     size = len(origin)
     # A factor of the whole model goes first: solving for it takes care of the data's unit.
-    factors = ~curves(np.where(np.eye(size, dtype=bool), origin, points[0])).any(axis=1)
+    factors = _vanish(curves(np.where(np.eye(size, dtype=bool), origin, points[0])))
     found: list[int] = []
     for index in np.argsort(~factors, kind="stable"):
         witnesses = 0
@@ -67,8 +69,12 @@ def find_linear(
     indices = np.sort(np.array(found, np.intp))
     at_origin = points[: max(at_once, 3)].copy()
     at_origin[:, indices] = origin[indices]
-    vanishes = bool(found) and not curves(at_origin).any()
+    vanishes = bool(found) and bool(_vanish(curves(at_origin)).all())
     return Linear(indices, origin[indices], steps[indices], vanishes)
+
+
+def _vanish(table: Floats) -> np.ndarray:
+    return np.asarray(np.abs(table).max(axis=1) < _NOTHING)
 
 
 class _Line:
@@ -123,5 +129,5 @@ class _Line:
         """Tell whether terms that would cancel on a straight line do not, or are no numbers."""
         table = np.array(terms)
         sizes, left = np.abs(table).max(axis=(0, 2)), np.abs(table.sum(axis=0)).max(axis=1)
-        straight = (left <= self._tolerance * sizes + 1e-290) & (sizes < math.inf)
+        straight = (left <= self._tolerance * sizes + _NOTHING) & (sizes < math.inf)
         return bool((sound & ~straight).any())
