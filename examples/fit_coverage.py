@@ -1,8 +1,9 @@
-"""Check by simulation how often 95% intervals for a decay rate cover the truth.
+"""Check by simulation how often 95% intervals and bands of a decay cover the truth.
 
     python fit_coverage.py [number of data sets]
 
-Each fit is a descent from the true parameters, so that this measures the intervals alone.
+The solver's fits are descents from the true parameters, so that they measure the intervals alone.
+Those of `skde.fit` get no guess.
 """
 
 import sys
@@ -52,3 +53,21 @@ z, t = stats.norm.ppf(0.975), stats.t(12 - 2).ppf(0.975)
 report("4 points, known sigma", residuals, gaussian(4), z, residuals=True, absolute_sigma=True)
 report("12 points, unknown sigma", residuals, gaussian(12), t, residuals=True)
 report("12 Poisson counts", nll, lambda: rng.poisson(decay(TRUTH, 12)), z, likelihood=True)
+
+
+def fit_covers():
+    """Tell for each range of a fit to 12 points whether it holds the truth."""
+    time, middle = np.linspace(0, 4, 12), TRUTH[0] * np.exp(-2 * TRUTH[1])
+    fit = skde.fit(lambda t, height, rate: height * np.exp(-rate * t), time, gaussian(12)())
+    half_life, error = fit.derive(lambda p: np.log(2) / p["rate"])
+    ranges = [
+        (fit.band(2), middle),
+        (fit.band(2, prediction=True), rng.normal(middle, 0.5)),
+        (fit.intervals(which="rate")["rate"], TRUTH[1]),
+        ((half_life - t * error, half_life + t * error), np.log(2) / TRUTH[1]),
+    ]
+    return [low <= truth <= high for (low, high), truth in ranges]
+
+
+shares = np.mean([fit_covers() for _ in range(RUNS)], axis=0)
+print("skde.fit: band {:.1%}, prediction {:.1%}, profile {:.1%}, derived {:.1%}".format(*shares))

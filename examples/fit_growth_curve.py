@@ -1,4 +1,4 @@
-"""Fit a growth curve to measured pasture yields, with no guess, and print the errors.
+"""Fit a growth curve to measured pasture yields, with no guess, and print the report.
 
 The data are problem Rat42 of NIST's Statistical Reference Datasets, from D. A. Ratkowsky,
 Nonlinear Regression Modeling (1983). NIST certifies the parameters and their standard deviations.
@@ -17,9 +17,9 @@ def growth(t, top, delay, rate):
     return top / (1 + np.exp(delay - rate * t))
 
 
-best, covariance = skde.curve_fit(growth, TIME, YIELD)
-found = np.column_stack([best, np.sqrt(covariance.diagonal())])
+fit = skde.fit(growth, TIME, YIELD)
+print(fit)
 
-for name, ours, certified in zip(["top", "delay", "rate"], found, CERTIFIED):
-    print("{:5} = {:8.5g} +- {:<7.3g} NIST: {:8.5g} +- {:.3g}".format(name, *ours, *certified))
+found = np.column_stack([fit.x, list(fit.errors.values())])
 assert np.allclose(found, CERTIFIED, rtol=1e-4), found
+print("The values and errors are those that NIST certifies.")

@@ -1,4 +1,4 @@
-"""How often `curve_fit` is right from cold: ``python -m skde.benchmark.cold_fits --help``.
+"""How often fits are right from cold, and how fast: ``python -m skde.benchmark.cold_fits --help``.
 
 Each seed draws for each model new parameters, noise of 0.3% to 5% of the signal, 60 to 300
 observations, even or uneven and unsorted, and units from 1e-9 to 1e9 for x and 1e-15 to 1e15 for y.
@@ -14,6 +14,7 @@ import inspect
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,12 +61,18 @@ class Curve(NamedTuple):
     parameters: str
     first: float = 0.005
 
+    def read(self) -> tuple[np.ndarray, Floats]:
+        """Return the kinds and the usual values. Places are written from the first x."""
+        words = self.parameters.split()
+        kinds = np.array(words[::2])
+        return kinds, np.array(words[1::2], float) + (kinds == "place") * self.first
+
 
 CURVES = {
     "recovery": Curve(
         lambda x, a, b, t: a * (1 - b * exp(-x / t)), "height 1 number 1.9 length .2"
     ),
-    "three decays": Curve(
+    "two decays": Curve(
         lambda x, a, k, b, q, c: a * exp(-k * x) + b * exp(-q * x) + c,
         "height 1 rate 30 height .8 rate 4 height .2",
     ),
@@ -156,8 +163,7 @@ class Trial:
     """One draw of a curve's parameters, units, observations and noise."""
 
     def __init__(self, curve: Curve, rng: np.random.Generator) -> None:
-        self.model, words = curve.model, curve.parameters.split()
-        kinds, typical = np.array(words[::2]), np.array(words[1::2], float)
+        self.model, (kinds, usual) = curve.model, curve.read()
         across, up = 10 ** (rng.uniform(-1, 1, 2) * [9, 15])
         places, waves = kinds == "place", np.isin(kinds, ["period", "frequency"])
         units = np.array([across ** _UNITS[kind][0] * up ** _UNITS[kind][1] for kind in kinds])
@@ -167,7 +173,7 @@ class Trial:
             scaled = values * np.where(waves, wave_factor, factor) ** draws
             return np.where(places, values + shift * draws, scaled)
 
-        truth = varied(typical + places * curve.first, 1.3, 1.3, 0.05)
+        truth = varied(usual, 1.3, 1.3, 0.05)
         self.truth, self.guess = units * truth, units * varied(truth, 3, 1.3, 0.2)
         count, even = rng.integers(60, 301), rng.random() < 0.5
         self.x = across * (curve.first + (np.linspace(0, 1, count) if even else rng.random(count)))
@@ -229,25 +235,84 @@ def summarize(outcomes: Iterable[Outcome]) -> str:
     return " | ".join([*shares, f"{1000 * np.median(seconds):.2g}", f"{np.median(calls):.0f}"])
 
 
+def print_shares(curves: dict[str, Curve], seeds: list[int], styles: list[str]) -> None:
+    trials = [
+        Trial(curve, np.random.default_rng([seed, list(CURVES).index(name)]))
+        for name, curve in curves.items()
+        for seed in seeds
+    ]
+    print("| Style | Fitter | Right | Silently wrong | False alarms | CPU ms | Calls |")
+    print("|---|---|--:|--:|--:|--:|--:|")
+    for style in styles:
+        for name, fitter in {"skde": skde.curve_fit, "SciPy": optimize.curve_fit}.items():
+            cells = summarize(attempt(fitter, trial, style) for trial in trials)
+            print(f"| {style} | {name} | {cells} |", flush=True)
+
+
+def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(*args), time.process_time() - start
+
+
+def print_speeds() -> None:
+    """Time an easy fit from a good guess beside SciPy's. Each time is the least of some repeats."""
+    print("| Observations | skde, ms | SciPy, ms | Ratio |\n|--:|--:|--:|--:|")
+    model, truth = CURVES["recovery"].model, np.array([1, 1.9, 0.2])
+    for count, repeats in [(60, 30), (1000, 30), (2_000_000, 2)]:
+        x = np.linspace(0, 1, count)
+        call = model, x, np.random.default_rng(0).normal(model(x, *truth), 0.03), 1.1 * truth
+        ours, theirs = (
+            1000 * min(_timed(fitter, *call)[1] for _ in range(repeats))
+            for fitter in (skde.curve_fit, optimize.curve_fit)
+        )
+        print(f"| {count:,} | {ours:,.0f} | {theirs:,.1f} | {ours / theirs:.1f} |", flush=True)
+
+
+def print_stacks(curves: dict[str, Curve], count: int) -> None:
+    """Compare `fit_many`, with no guess, and a loop of SciPy's fits from the usual parameters.
+
+    Here a fit is right if it is at least as near to its data as the truth is.
+    """
+    print("| Model | Right | The loop | CPU ms a curve | The loop |\n|---|--:|--:|--:|--:|")
+    for name, curve in curves.items():
+        rng, (kinds, usual) = np.random.default_rng(0), curve.read()
+        draws, x = rng.uniform(-1, 1, (count, len(usual))), curve.first + np.linspace(0, 1, 100)
+        truth = np.where(kinds == "place", usual + 0.1 * draws, usual * 1.5**draws)
+        exact = curve.model(x, *truth.T[..., None])
+        stack = rng.normal(exact, 0.02 * np.ptp(exact, axis=1, keepdims=True))
+        many, ours = _timed(skde.fit_many, curve.model, x, stack)
+        looped, theirs = _timed(_loop, curve.model, x, stack, usual)
+        most = np.sum((stack - exact) ** 2, axis=1)
+        cells = [f"{np.mean(chi2 <= most):.1%}" for chi2 in (many.chi2, looped)]
+        cells += [f"{1000 * seconds / count:.2f}" for seconds in (ours, theirs)]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def _loop(model: Callable[..., Any], x: Floats, stack: Floats, guess: Floats) -> Floats:
+    chi2 = np.full(len(stack), np.inf)
+    with warnings.catch_warnings(action="ignore"):
+        for row, y in enumerate(stack):
+            with suppress(RuntimeError):
+                chi2[row] = np.sum((model(x, *optimize.curve_fit(model, x, y, guess)[0]) - y) ** 2)
+    return chi2
+
+
 def main(arguments: list[str] | None = None) -> None:
     styles = "; ".join(f"{name}: {meaning}" for name, meaning in STYLES.items())
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=range(100, 110))
     parser.add_argument("--styles", nargs="+", choices=STYLES, default=STYLES, help=styles)
     parser.add_argument("--curves", nargs="+", choices=CURVES, default=CURVES, metavar="NAME")
+    parser.add_argument("--speed", action="store_true", help="time an easy fit instead")
+    parser.add_argument("--many", type=int, metavar="COUNT", help="fit stacks of curves instead")
     options = parser.parse_args(arguments)
-    trials = [
-        Trial(curve, np.random.default_rng([seed, number]))
-        for number, (name, curve) in enumerate(CURVES.items())
-        for seed in options.seeds
-        if name in options.curves
-    ]
-    print("| Style | Fitter | Right | Silently wrong | False alarms | CPU ms | Calls |")
-    print("|---|---|--:|--:|--:|--:|--:|")
-    for style in options.styles:
-        for name, fitter in {"skde": skde.curve_fit, "SciPy": optimize.curve_fit}.items():
-            cells = summarize(attempt(fitter, trial, style) for trial in trials)
-            print(f"| {style} | {name} | {cells} |", flush=True)
+    curves = {name: CURVES[name] for name in options.curves}
+    if options.speed:
+        print_speeds()
+    elif options.many:
+        print_stacks(curves, options.many)
+    else:
+        print_shares(curves, options.seeds, options.styles)
 
 
 if __name__ == "__main__":

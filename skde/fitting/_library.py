@@ -34,7 +34,8 @@ _IDLE_ROUNDS, _MOST_ROUNDS = 3, 20
 _IDLE_SEARCHES = 2  # in a row, after which the curves that resist are taken to be at their best
 _MOST_EXEMPLARS = 8  # curves that are searched for a first fit
 _MOST_MISSES = 8  # steep fits in a row that prove to be no aliases
-_GROSS = 5  # standard deviations of a pattern, for which a curve may get a search of its own
+_STRAY = 30  # times what nine fits in ten stay below
+_GROSS = 4.5  # standard deviations of a pattern, for which a curve may get a search of its own
 _EARNED = 0.25  # of a further search, by each stack, in case the curves have changed their kind
 _STEPS, _TRIAL_STEPS = 60, 8  # of a descent, and of one that has yet to beat its parent
 _CLOSE_ENOUGH, _SAME = 1e-4, 0.05  # in chi-square
@@ -169,7 +170,9 @@ class Library:
         moved = self._starts.fold(first + self._rng.random((count, 1)) * (second - third))
         fresh = (second == third).all(axis=1) | (self._rng.random(count) < 0.3)
         self._starts.renew()
-        return np.where(fresh[:, None], self._starts.around(first[0], count), moved)
+        variants = np.where(fresh[:, None], self._starts.around(first[0], count), moved)
+        roughness = self._problem.roughness(np.vstack([first[0], variants]))  # leave out aliases
+        return variants[roughness[1:] <= max(ALIAS, 1.5 * roughness[0])]
 
     def _match(self, squares: Squares, stack: Stack) -> Floats:
         """Return for each curve the entry that would fit it best, under the mean weights."""
@@ -234,7 +237,10 @@ class Library:
         # If whole searches mend nothing, the patterns are the model's fault and no reason to go on.
         misfits = self._idle_searches > _IDLE_SEARCHES * self._settings.effort - 1
         gross = self._patterns(work, rows, residuals) > 0
-        return np.where(gross & (not misfits), _IDLE_ROUNDS, weak | ~white)
+        # Two components that cancel each other at huge heights can pass for one and a half.
+        sizes = np.abs(work.ends.points)
+        strays = (sizes[rows] > _STRAY * np.quantile(sizes, 0.9, axis=0)).any(axis=1) & ~weak
+        return np.where((gross & (not misfits)) | strays, _IDLE_ROUNDS, weak | ~white)
 
     def _patterns(self, work: _Work, rows: Indices, residuals: Floats) -> Floats:
         """Return the share of each curve's variance that is left as a pattern beyond all chance."""
@@ -282,8 +288,8 @@ class Library:
         sorts = self._children(work, rows, guided)
         gains = np.zeros(len(rows))
         for children in sorts:  # each has its turn, since some would only return to their parent
-            costs = [squares.rows(rows).project(points)[1] for points in children]
-            starts = children[np.argmin(costs, axis=0), np.arange(len(rows))]
+            costs = squares.rows(np.tile(rows, len(children))).project(np.vstack(children))[1]
+            starts = children[costs.reshape(-1, len(rows)).argmin(axis=0), np.arange(len(rows))]
             ends = squares.rows(rows).descend(starts, _TRIAL_STEPS, 1e3 * tolerance)
             if (ahead := ends.costs < work.ends.costs[rows]).any():
                 ends = squares.rows(rows[ahead]).descend(ends.points[ahead], _STEPS, tolerance)

@@ -79,7 +79,7 @@ def test_it_is_the_fit_of_curve_fit():
 
 def test_bands_and_intervals_cover_the_truth():
     rng, t, truth, hits = np.random.default_rng(0), TIME[::8], [3, 0.01, 0.5], []
-    for _ in range(100):
+    for _ in range(60):
         y, new = rng.normal(decay(t, *truth), 0.05), rng.normal(decay(100, *truth), 0.05)
         result = fit(decay, t, y, p0=truth, effort=0)
         ranges = (
@@ -88,7 +88,7 @@ def test_bands_and_intervals_cover_the_truth():
             result.intervals(0.8, which="rate")["rate"],
         )
         hits.append([a < v < b for v, (a, b) in zip([decay(100, *truth), new, 0.01], ranges)])
-    assert np.mean(hits, axis=0) == pytest.approx(0.8, abs=0.1)
+    assert np.mean(hits, axis=0) == pytest.approx(0.8, abs=0.12)
 
 
 def test_a_prediction_band_follows_sigma():

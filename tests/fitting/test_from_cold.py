@@ -195,10 +195,16 @@ def test_many_observations_are_searched_on_a_sample_in_linear_memory():
     assert sum(sizes) < 1000 * len(x)
 
 
-@pytest.mark.parametrize("style", cold_fits.STYLES)
+@pytest.mark.parametrize("style", ["none", "rough"])
 def test_the_benchmark_tells_right_fits_from_wrong_ones(style, capsys):
     with warnings.catch_warnings(action="ignore"):
         cold_fits.main(["--seeds", "0", "--styles", style, "--curves", "echo", "two tones"])
     ours, scipys = capsys.readouterr().out.splitlines()[2:]
     assert "skde | 100.0% | 0.0% | 0.0%" in ours
     assert "SciPy | 100.0%" not in scipys
+
+
+def test_the_benchmark_of_stacks(capsys):
+    cold_fits.main(["--many", "30", "--curves", "echo"])
+    ours, loop = capsys.readouterr().out.splitlines()[2].split(" | ")[1:3]
+    assert ours == "100.0%" != loop

@@ -14,7 +14,7 @@ _PEAKS = 4  # of a periodogram
 # The cells of the grid for a periodogram: for each observation, for few of them, and in all.
 _CELLS_EACH, _CELLS_ANYWAY, _MOST_CELLS = 16, 8192, 2**21
 _SHORT_GAP = 0.1  # the quantile of the gaps between observations that counts as their step
-_UNLIKELY = 3.2  # standard deviations
+_UNLIKELY = 3.3  # standard deviations
 
 
 class Axis:
@@ -82,9 +82,9 @@ def middle(signal: Floats) -> float:
 def patterned(ordered: Floats) -> Floats:
     """Return how much of each row's sum of squares its neighbours predict.
 
-    A wave of any frequency shows in the products at a distance of one or of two.
+    A wave of any frequency shows in the products at a distance of one, two or three.
     """
-    products = [np.vecdot(ordered[..., lag:], ordered[..., :-lag]) for lag in (1, 2)]
+    products = [np.vecdot(ordered[..., lag:], ordered[..., :-lag]) for lag in (1, 2, 3)]
     return np.asarray(np.abs(products).max(axis=0))
 
 
