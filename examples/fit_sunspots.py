@@ -18,10 +18,8 @@ SPOTS = np.array([
 # fmt: on
 
 
-def cycle(year, mean, height, period, phase, skew):
-    """The skew lets each cycle rise faster than it falls."""
-    angle = 2 * np.pi * (year - 1975) / period + phase
-    return mean + height * np.sin(angle + skew * np.sin(angle))
+def cycle(year, mean, height, period, phase):
+    return mean + height * np.sin(2 * np.pi * (year - 1975) / period + phase)
 
 
 fit = skde.fit(cycle, YEARS, SPOTS)

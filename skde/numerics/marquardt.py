@@ -8,8 +8,8 @@ variable projection (Golub and Pereyra, 1973) with Kaufman's Jacobian (1975): th
 other parameters, less what the linear ones can make up for. A robust loss acts through weights that
 are renewed at each point.
 
-A descent whose steps fail is probably in a curved valley. From then on it bends its steps by geodesic
-acceleration (Transtrum and Sethna, 2012), which costs one more point for each.
+A descent whose steps fail is probably in a curved valley. From then on it bends its steps by
+geodesic acceleration (Transtrum and Sethna, 2012), which costs one more point for each.
 """
 
 from __future__ import annotations

@@ -270,7 +270,7 @@ def test_an_effort_of_zero_is_scipys_fit_and_more_searches_longer():
     assert fits[1][2]["nfev"] > 1.5 * fits[0][2]["nfev"]
 
 
-@pytest.mark.parametrize("most", [10, 90])
+@pytest.mark.parametrize("most", [10, 60])
 def test_a_checkpoint_resumes_exactly_and_pays_for_no_call_twice(most, path):
     whole, calls = [], []
     expected = curve_fit(counted(whole), TIME, DATA, TRUTH, checkpoint=path.with_name("whole"))

@@ -121,7 +121,13 @@ def clipped_at_scale(t, height, centre, width):
     return bell(t, np.minimum(height, 1e4), centre, width)
 
 
-@pytest.mark.parametrize("model", [by_math, normalized, in_pieces, in_place, clipped_at_scale])
+def guarded(t, height, centre, width):
+    if np.any(centre > 9.5):  # with columns of parameters, one of them spoils all
+        return np.full_like(t, np.inf)
+    return bell(t, height, centre, width)
+
+
+@pytest.mark.parametrize("model", [guarded, by_math, normalized, in_pieces, in_place, clipped_at_scale])
 def test_models_as_people_write_them(model):
     assert_finds(model, TIME, [30, 6.03, 0.4])
 

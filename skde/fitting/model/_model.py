@@ -21,6 +21,7 @@ from ._parameters import Parameters
 # A call is given up after so many times the work of a sound one, but not before the least.
 _WORK_FACTOR, _LEAST_WORK = 20, 20_000
 _FIRST_WORK = 1_000_000  # for a first call that is not at the user's guess
+_SPOT_CHECKS = 4  # plain calls, where a batch has the same values for all its points
 _AGREEMENT = 1e-6  # between two ways to call the model, relative to its largest value
 
 
@@ -40,6 +41,8 @@ class Model:
     ----------
     calls, most_calls : int
         The calls of `f` so far, of which one that broadcasts is one, and their limit.
+    points : int
+        Those that were evaluated in batches.
     exhausted : bool
         A call was refused for that limit.
     broadcasts : bool
@@ -51,6 +54,7 @@ class Model:
     def __init__(self, f: Callable[..., Any], data: FitData, parameters: Parameters) -> None:
         self.f, self.data, self.parameters = f, data, parameters
         self.calls, self.most_calls, self.exhausted = 0, math.inf, False
+        self.points = 0
         self.first_error: Exception | None = None
         self.stored: CallStore | None = None
         self.most_work: float = _LEAST_WORK  # for one call; inf once that is known to be needless
@@ -111,9 +115,13 @@ class Model:
 
     def values(self, points: Floats, data: FitData) -> np.ndarray:
         """Return a row for each point, with a number for each observation of `data`."""
+        self.points += len(points)
         if self._axes and len(points) > 1:
             with suppress(Exception):  # some point raised, and plain calls will tell which
-                return self._broadcast(points, data, self._axes)
+                table = self._broadcast(points, data, self._axes)
+                if not self._was_refused(points, table, data):
+                    return table
+                self.stop_broadcasting()
         return self.plain_values(points, data)
 
     def plain_values(self, points: Floats, data: FitData) -> np.ndarray:
@@ -179,6 +187,16 @@ class Model:
         if values.size != len(points) * data.y.size or not values.flags.writeable:
             values = np.array(np.broadcast_to(values, (len(points), *data.y.shape)))
         return values.reshape(len(points), data.y.size)
+
+    def _was_refused(self, points: Floats, table: np.ndarray, data: FitData) -> bool:
+        """Tell whether the model gave all points the penalty that only some of them deserve."""
+        first = table[:, 0]
+        if first[-1] != first[0] and not np.isnan(first[0]):
+            return False
+        if not np.array_equal(table[1:], table[:-1], equal_nan=True):
+            return False
+        some = points[:: len(points) // _SPOT_CHECKS + 1]
+        return not agree(table[: len(some)], self.plain_values(some, data))
 
     def _call(self, point: Floats, full: Floats, data: FitData) -> Any:
         key, last = point.tobytes(), self._last

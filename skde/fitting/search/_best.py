@@ -161,5 +161,6 @@ def find_rival(problem: FitProblem, found: Found, errors: Floats, absolute: bool
         # Within one valley, or with components swapped, the rise is the whole difference.
         beyond = np.sum((theirs - own) ** 2) - abs(theirs @ theirs - own @ own)
         if rise <= _NEARLY_AS_GOOD * unit and beyond > 0.5 * unit + problem.exact_cost:
-            return other
+            squares, level = problem.lean_squares(), found.cost + rise + _EQUAL * unit
+            return Symmetries(squares, other, problem.parameters.guess, level).plainest()
     return None

@@ -21,6 +21,7 @@ from ._problem import FitProblem
 
 ALIAS = 1.6  # the roughness above which a curve may be an alias
 _WHOLE_TURN = 1e-3  # moves the curve by less than this share of what a quarter turn does
+_MOST_PAIRED = 30  # nonlinear parameters, beyond which there are too many pairs to try
 _MOST_PASSES = 30
 _SMOOTHER = 0.97  # a fit is smoother if its roughness is below this share of another's
 _STEPS = 30  # of a descent from near a symmetric fit
@@ -162,12 +163,15 @@ class Symmetries:
         stepped, same = self._squares.stepped, np.arange(len(self._point))
         signed = [index for index in stepped if not self._angles[index]]
         singles = [[], *([index] for index in signed)]
-        flips = [*singles[1:], *map(list, itertools.combinations(signed, 2))]
+        few = len(stepped) <= _MOST_PAIRED
+        flips = [*singles[1:], *map(list, itertools.combinations(signed * few, 2))]
         turns: list[list[int]] = [[] for _ in flips]
-        for angle, flip in itertools.product(np.flatnonzero(self._angles), singles):
+        for angle, flip in itertools.product(
+            np.flatnonzero(self._angles), singles if few else [[]]
+        ):
             flips += [flip, [*flip, angle], [*flip, angle]]
             turns += [[angle], [angle], []]
-        swaps = _swaps(len(stepped))
+        swaps = _swaps(len(stepped)) if few else []
         self._order = np.tile(same, (len(flips) + len(swaps), 1))
         self._factors, self._offsets = np.ones(self._order.shape), np.zeros(self._order.shape)
         for move, (flip, turn) in enumerate(zip(flips, turns)):

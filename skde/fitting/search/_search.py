@@ -5,7 +5,8 @@ Levenberg-Marquardt descents from a few. An *attempt* is a series of rounds that
 minima found so far, which mends one peak of several, until that stops paying.
 
 The search ends after one attempt if the best fit leaves only noise. Otherwise the model may not
-suit the data, or a better fit may exist. Then fresh attempts follow, until enough of them agree.
+suit the data, or a better fit may exist. Then fresh attempts follow, until enough of them agree. A
+guess whose fit follows the data closely, and is never beaten, counts as such an agreement.
 """
 
 from __future__ import annotations
@@ -32,6 +33,9 @@ _WIDEST = 4  # times that, where points cost little
 _CHEAP_SIZE = 1600  # observations, at which a point in a batch costs about as much as a plain call
 _PARENTS, _MOST_KEPT = 6, 24
 _AGREEING, _MOST_ATTEMPTS, _MOST_ROUNDS = 3, 8, 40
+_MOST_CALLS, _MOST_IN_BATCHES = 30_000, 150_000  # points, after which no round begins
+_CLOSE_FIT = 0.03  # a fit that leaves less of the data's variance follows them closely
+_FEW_STEPPED = 6  # nonlinear parameters, for which a fresh attempt is cheap
 _LEAST_FREEDOM = 6  # with fewer spare observations, residuals cannot show that they are noise
 _LEAST_EXPLAINED = 30  # in chi-square for each parameter: more than a search can wring from noise
 
@@ -57,6 +61,8 @@ class GlobalSearch:
         self.costs: Floats = np.empty(0)
         self.from_seeds: tuple[Floats, float] = np.empty(0), math.inf
         self.is_white = self._convincing = self._idle_at_best = self._ran_out = False
+        self._flat_cost = problem.cost(problem.target - problem.target.mean())
+        self._first_point = problem.model.points
         self._attempts = self._agreeing = self._rounds = 0
 
     @property
@@ -66,6 +72,19 @@ class GlobalSearch:
     @property
     def _is_linear(self) -> bool:
         return len(self._problem.linear.indices) == len(self._problem.parameters.lower)
+
+    @property
+    def _is_spent(self) -> bool:
+        model = self._problem.model
+        most = self._effort * (_MOST_IN_BATCHES if model.broadcasts else _MOST_CALLS)
+        return model.exhausted or model.points - self._first_point > most
+
+    @property
+    def _bears_out_guess(self) -> bool:
+        """Nothing has beaten the descent from a guess, which follows the data closely."""
+        own = self.from_seeds[1]
+        close = self._problem.parameters.is_guessed and own < _CLOSE_FIT * self._flat_cost
+        return close and not self._is_better(self.least, own)
 
     def run(self, seeds: Floats, broadcast: bool) -> None:
         """Search, beginning with descents from the `seeds`."""
@@ -87,7 +106,9 @@ class GlobalSearch:
         problem = self._problem
         if self._convincing or self._agreeing > 1 or (self._is_linear and len(self.points)):
             return None
-        cause = f"only one of {self._attempts} attempts found it"
+        if self._bears_out_guess:
+            return None
+        cause = "no second attempt found it; a larger effort may"
         if self._ran_out:
             residuals = problem.residuals(point)
             if not problem.exact_cost < problem.cost(residuals) < math.inf:
@@ -102,8 +123,13 @@ class GlobalSearch:
             return False
         if self._is_linear:
             return True
+        if self._is_spent:
+            return True
         if self._convincing:
             return self._attempts >= self._effort
+        if self._bears_out_guess:
+            few = len(self._problem.squares().stepped) <= _FEW_STEPPED
+            return self._attempts >= (1 + few) * self._effort
         most = _MOST_ATTEMPTS * self._effort
         # A fit that leaves a part of the model idle is easy to find, so agreement says less.
         enough = max(2, _AGREEING * self._effort) * (1 + self._idle_at_best)
@@ -130,11 +156,12 @@ class GlobalSearch:
             idle = 0 if self._is_better(least, before, _PROGRESS) else idle + 1
             leads = not self._is_better(self.least, least)
             patience = 1 if leads and self._convincing else 2 + len(problem.squares().stepped) // 3
+            patience = min(patience, 3) if self._bears_out_guess else patience
             agrees = leads and known < math.inf and not self._is_better(least, known)
             if (
                 (agrees and not self._convincing)
                 or idle >= patience
-                or problem.model.exhausted
+                or self._is_spent
                 or self._is_linear
             ):
                 break
@@ -196,7 +223,7 @@ class GlobalSearch:
     def _width(self, squares: Squares) -> float:
         """Return the size of a round, in units of the narrowest."""
         cheapness = math.sqrt(_CHEAP_SIZE / squares.target.size) * self._problem.model.broadcasts
-        width = min(max(cheapness, 1), _WIDEST) * (1 + len(squares.stepped)) / 3
+        width = min(max(cheapness, 1), _WIDEST) * min((1 + len(squares.stepped)) / 3, _WIDEST)
         return width * (1 if self._convincing else 1 + min(self._attempts, 4) / 2)
 
     def _pick(self, points: Floats, costs: Floats, count: int) -> Floats:
@@ -276,10 +303,8 @@ class GlobalSearch:
         has_wave = self._follow(point, residuals)
         exact = cost <= problem.exact_cost
         self.is_white = exact or bool(not has_wave and is_white(self._signal, problem.axes))
-        level = problem.target - problem.target.mean()
-        explained = (problem.cost(level) - cost) / problem.unit(cost) / len(point)
+        explained = (self._flat_cost - cost) / problem.unit(cost) / len(point)
         telling = exact or (problem.freedom >= _LEAST_FREEDOM and explained > _LEAST_EXPLAINED)
-        del level
         self._convincing = self.is_white and telling and (exact or not self._is_on_stairs(point))
         self._idle_at_best = not self.is_white and bool(self._idle(point).any())
 
