@@ -32,6 +32,7 @@ _REWEIGHTINGS = 3  # of the linear parameters under a robust loss
 _ACTIVE_SET_PASSES = 4
 _SETBACKS = 2  # poor steps, after which a descent bends its steps
 _PROBE, _MOST_BEND = 0.1, 0.4  # as shares of a step: where its bend is measured, and its limit
+_LEAP, _RETAKES = 0.03, 2  # a change in a curve that is no derivative, and the tries to mend it
 _SLOW_STEPS = 3  # in a row, that end a descent
 _LAGGING = 0.02  # a step is slow if it closes less than this share of the gap to the leader
 
@@ -88,6 +89,8 @@ class Squares:
         Maps squared residuals to their terms of the cost, and to the derivatives of those.
     precision : float
         The relative error of the curves.
+    central : bool
+        Take central differences, which cost twice as much and suffer less from that error.
     """
 
     curves: Callable[[Floats], Floats]
@@ -98,6 +101,7 @@ class Squares:
     loss: Callable[[Floats], tuple[Floats, Floats]] | None = None
     linear: Linear = field(default_factory=Linear)
     precision: float = EPS
+    central: bool = False
 
     @cached_property
     def stepped(self) -> Indices:
@@ -313,15 +317,15 @@ class _Descents:
 
 
 class _Differences:
-    """Forward differences, with a step for each row and parameter that adapts to what it shows."""
+    """Finite differences, with a step for each row and parameter that adapts to what it shows."""
 
     def __init__(self, squares: Squares, starts: Floats) -> None:
         self._squares, self._stepped = squares, squares.stepped
         self._lower, self._upper = squares.lower[self._stepped], squares.upper[self._stepped]
-        self._root = math.sqrt(squares.precision)
+        self._root = squares.precision ** (1 / 3 if squares.central else 1 / 2)
         sizes = np.abs(starts[:, self._stepped])
         self._sizes = np.where(sizes > 0, sizes, np.fmin(1.0, self._upper - self._lower))
-        self._lengths = self._root * self._sizes
+        self._lengths = math.sqrt(squares.precision) * self._sizes
 
     def take(
         self, rows: Indices, here: _Projected, signal: Floats, lengthen: bool = False
@@ -332,28 +336,34 @@ class _Differences:
         """
         changes, shares, steps = self._once(rows, here, signal)
         # A step relative to the parameter may leap over a narrow feature far from 0.
-        bad = shares > (1e3 * self._root if lengthen else 30 * math.sqrt(self._root))
-        again = (bad | (lengthen & (shares < 1e-3 * self._root))).any(axis=1)
-        if again.any():
-            changes[again], _, steps[again] = self._once(
-                rows[again], here.rows(again), signal[again]
-            )
+        longest = 1e3 * self._root if lengthen else min(30 * math.sqrt(self._root), _LEAP)
+        shortest = 1e-3 * self._root * lengthen
+        for _ in range(_RETAKES):
+            if not (
+                again := ((shares > max(longest, 10 * self._root)) | (shares < shortest)).any(
+                    axis=1
+                )
+            ).any():
+                break
+            retaken, shortest = self._once(rows[again], here.rows(again), signal[again]), 0.0
+            changes[again], shares[again], steps[again] = retaken
         return changes, steps
 
     def _once(
         self, rows: Indices, here: _Projected, signal: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        at, count = here.points[:, self._stepped], len(self._stepped)
+        at = here.points[:, self._stepped]
         sizes = np.abs(at)
         longest = max(1e-3, 3 * self._root) * np.maximum(sizes, self._sizes[rows])
         lengths = np.maximum(np.minimum(self._lengths[rows], longest), 4 * EPS * sizes)
         forward = (at + lengths <= self._upper) | (self._upper - at > at - self._lower)
         moved = np.where(forward, at + lengths, at - lengths).clip(self._lower, self._upper)
-        points = np.repeat(here.points[:, None], count, axis=1)
-        points[:, np.arange(count), self._stepped] = moved
-        changes = self._squares.curves(points.reshape(-1, points.shape[2]))
-        changes = changes.reshape(len(rows), count, -1)
-        changes -= here.curves[:, None]
+        changes = self._curves_with(here.points, moved)
+        if self._squares.central:
+            at = (2 * at - moved).clip(self._lower, self._upper)
+            changes -= self._curves_with(here.points, at)
+        else:
+            changes -= here.curves[:, None]
         if here.weights is not None:
             changes *= here.weights[:, None]
         shares = np.sqrt(np.vecdot(changes, changes)) / (signal + 1e-150)
@@ -362,6 +372,13 @@ class _Differences:
         # The next steps aim at a change that balances rounding against curvature.
         self._lengths[rows] = lengths * np.fmin(3 * self._root / shares, 1e3)
         return changes, shares, moved - at
+
+    def _curves_with(self, points: Floats, values: Floats) -> Floats:
+        """Return the curves (S, N, M) with each stepped parameter in turn set to its value."""
+        count = len(self._stepped)
+        probes = np.repeat(points[:, None], count, axis=1)
+        probes[:, np.arange(count), self._stepped] = values
+        return self._squares.curves(probes.reshape(-1, points.shape[1])).reshape(*values.shape, -1)
 
 
 def _solve_linear(

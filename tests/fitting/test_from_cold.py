@@ -83,6 +83,14 @@ def test_an_orbit_shorter_than_the_gaps_between_unsorted_observations():
     assert_finds(cycles, nights, [50, 4.23, 1, 10], 5)
 
 
+def test_a_period_against_julian_dates():
+    nights = np.random.default_rng(1).uniform(0, 100, 150)
+    y = noisy(cycles(nights, 1, 7, 1, 0.3), 0.1)
+    best, covariance = optimize.curve_fit(cycles, nights, y, [1, 7, 1, 0.3])
+    period = curve_fit(cycles, 2_450_000 + nights, y)[0][1]
+    assert period == pytest.approx(best[1], abs=0.1 * math.sqrt(covariance[1, 1]))
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("order", [1, -1])
 def test_equal_fits_keep_the_order_and_signs_of_the_guess(order, seed):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -18,6 +18,7 @@ from ._search import NEAR, TIE, GlobalSearch
 _EQUAL, _NEARLY_AS_GOOD = 0.01, 4.0  # in chi-square: a tenth of a standard error, and two
 _POLISH_STEPS, _POLISH_TOLERANCE = 300, 1e-13
 _CREEPS = "The fit was still improving slowly when it stopped: some parameter may grow without end"
+_ROUGH = 1e-13  # a model's precision, from which the polish takes central differences
 _FINISHING_CALLS = 12  # set aside from the search, for each parameter
 
 
@@ -132,7 +133,7 @@ def _choose(
 
 def _polish(problem: FitProblem, point: Floats) -> Found | None:
     """Descend to the last digits, first with projection, and then by the model's own values."""
-    squares = problem.lean_squares()
+    squares = replace(problem.lean_squares(), central=problem.precision > _ROUGH)
     tolerance = max(_POLISH_TOLERANCE, 1e-10 * problem.sampled)
     for stage in [squares, squares.without_projection()][: 1 + bool(len(squares.linear.indices))]:
         ends = stage.descend(point[None], _POLISH_STEPS, tolerance)
