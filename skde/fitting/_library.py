@@ -23,7 +23,7 @@ from .model._model import Model
 from .search._best import Found, find_best
 from .search._equal import ALIAS, Symmetries, unaliased
 from .search._patterns import Axis, is_white, patterned
-from .search._problem import FitProblem
+from .search._problem import FitProblem, exact_cost
 from .search._search import NEAR
 from .search._starts import Starts
 
@@ -79,12 +79,12 @@ class _Work:
     ends: Ends
     freedom: Indices
     flat_costs: Floats  # of each curve's mean
+    exact_costs: Floats
     doubted: Mask  # by its own global search
 
     def units(self, rows: Indices | slice = slice(None)) -> Floats:
         """Return by how much each cost rises at one standard error."""
-        exact = max(1e-9, 10 * self.squares.precision) ** 2 * self.flat_costs[rows]
-        return np.maximum(self.ends.costs[rows] / self.freedom[rows], exact)
+        return np.maximum(self.ends.costs[rows] / self.freedom[rows], self.exact_costs[rows])
 
     def offer(self, rows: Indices, ends: Ends) -> Floats:
         """Take the ends that are better, and return their gains in chi-square."""
@@ -127,7 +127,8 @@ class Library:
             starts = self._match(squares, stack)
         flat_costs = replace(squares, target=stack.deviations(), weights=None).weigh(np.zeros(1))[0]
         ends = squares.descend(starts, _STEPS, _CLOSE_ENOUGH / freedom.max())
-        work = _Work(squares, stack, ends, freedom, flat_costs, np.zeros(len(freedom), bool))
+        exact = exact_cost(flat_costs, squares.weigh(np.zeros(1))[0], squares.precision)
+        work = _Work(squares, stack, ends, freedom, flat_costs, exact, np.zeros(len(freedom), bool))
         if self._settings.effort and len(squares.stepped):
             self._improve(work)
         return self._conclude(work)

@@ -17,7 +17,7 @@ from skde.persistence._files import check_version
 from ._library import Library, Stack
 from ._solve import Settings, refuse_failure
 from .model._calls import quiet
-from .model._data import FitData, as_numbers, check_numbers, read_loss, require_positive
+from .model._data import FitData, as_numbers, read_loss, require_positive
 from .model._model import Model
 from .model._parameters import Parameters, read_parameters
 
@@ -201,8 +201,8 @@ class _Reader:
         self.shape, size = curves.shape[:-1], curves.shape[-1]
         self.count, self._curves = math.prod(self.shape), curves[None]
         x = as_numbers(x) if isinstance(x, list | tuple | np.ndarray) else x
-        if isinstance(x, np.ndarray):
-            check_numbers([x], True, None)
+        if isinstance(x, np.ndarray) and not np.isfinite(x).all():
+            raise ValueError("x has NaN or inf; leave those places out of x and of the curves")
         if len(getattr(x, "shape", ())) == 1 and size % max(len(x), 1):
             raise ValueError(
                 f"x has {len(x)} values, but curves has shape {curves.shape}; each curve must lie "

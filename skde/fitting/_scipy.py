@@ -4,24 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.optimize import curve_fit
 
 from skde.numerics import Floats
 
+from .search._best import Found
 from .search._problem import FitProblem
 
 _ALWAYS_ALLOWED = 200  # calls for the local fit, though they leave none for the search
-
-
-class LocalFit(NamedTuple):
-    """Where SciPy's fit ended. Unless it converged, it has only the best point that it met."""
-
-    point: Floats
-    cost: float
-    covariance: Floats | None = None
 
 
 class _Ended(Exception):
@@ -32,7 +25,11 @@ class _Residuals:
     """The function that SciPy fits to zeros. It notes the `best` point, in case SciPy gives up."""
 
     def __init__(self, problem: FitProblem, start: Floats) -> None:
-        self._problem, self.best, self.called = problem, LocalFit(start, math.inf), False
+        self._problem, self.best, self.called = (
+            problem,
+            Found(start, math.inf, converged=False),
+            False,
+        )
 
     def at(self, _: None, *p: Any) -> Any:
         point, model, self.called = np.array(p), self._problem.model, True
@@ -42,7 +39,7 @@ class _Residuals:
             return model.data.weighted((values - model.data.y).ravel())
         residuals = self._problem.residuals(point)
         if (cost := self._problem.cost(residuals)) < self.best.cost:
-            self.best = LocalFit(point, cost)
+            self.best = Found(point, cost, converged=False)
         if model.exhausted or self.best.cost == math.inf:
             raise _Ended
         return residuals
@@ -55,7 +52,7 @@ class ScipyFitter:
         self._jac, self._options, self._full_output = jac, options, full_output
         self._described: tuple[Floats, dict[str, Any]] = np.empty(0), {}
 
-    def first_fit(self, problem: FitProblem, searches: bool) -> LocalFit:
+    def first_fit(self, problem: FitProblem, searches: bool) -> Found:
         """Fit from the guess. If a search follows, leave it a part of a limited number of calls."""
         model, most = problem.model, problem.model.most_calls
         if self._counts_differences(problem):
@@ -81,7 +78,7 @@ class ScipyFitter:
         bounded = np.isfinite([problem.parameters.lower, problem.parameters.upper]).any()
         return (self._options["method"] or ("trf" if bounded else "lm")) == "lm"
 
-    def _fit(self, problem: FitProblem, start: Floats) -> LocalFit:
+    def _fit(self, problem: FitProblem, start: Floats) -> Found:
         parameters, residuals = problem.parameters, _Residuals(problem, start)
         options = self._options | {"bounds": (parameters.lower, parameters.upper)}
         for name in ("x_scale", "diff_step", "diag"):  # those with an entry for each parameter
@@ -101,7 +98,7 @@ class ScipyFitter:
             return residuals.best
         if self._full_output:
             self._described = point, infodict
-        return LocalFit(point, cost, covariance)
+        return Found(point, cost, converged=True, covariance=covariance)
 
     def _weighted(self, jac: Callable[..., Any], problem: FitProblem) -> Callable[..., Floats]:
         data, parameters = problem.model.data, problem.parameters

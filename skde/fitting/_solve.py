@@ -17,7 +17,7 @@ from skde.parallel._choice import read_workers
 
 from ._constraints import INFEASIBLE, FitConstraints, constrain
 from ._errors import agree, is_confirmed, measure_errors
-from ._scipy import LocalFit, ScipyFitter
+from ._scipy import ScipyFitter
 from .model._calls import quiet
 from .model._data import Loss
 from .model._model import Model
@@ -106,7 +106,7 @@ def solve(
             refuse_failure(model)
         if rules is not None:
             found = constrain(problem, found, rules, settings.rng, settings.effort, broadcast)
-        return _conclude(problem, found, local, settings, rules)
+        return _conclude(problem, found, settings, rules)
 
 
 def refuse_failure(model: Model) -> NoReturn:
@@ -124,14 +124,13 @@ def refuse_failure(model: Model) -> NoReturn:
 def _conclude(
     problem: FitProblem,
     found: Found,
-    local: LocalFit | None,
     settings: Settings,
     rules: FitConstraints | None,
 ) -> Solution:
     parameters, absolute = problem.parameters, settings.absolute_sigma
     model, size = problem.model, len(found.point)
     covariance, freedom = np.full((size, size), math.nan), len(problem.target) - size
-    theirs = local.covariance if local is not None and found.point is local.point else None
+    theirs = found.covariance
     if theirs is not None and is_confirmed(problem, found.point, absolute, theirs):
         covariance = theirs  # a program that was right keeps its digits
     elif found.converged and model.most_calls - model.calls > 2 * size:

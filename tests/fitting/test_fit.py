@@ -220,6 +220,7 @@ def test_the_plot_shows_the_data_and_the_residuals(kind):
     [
         ({"p0": {"rat": 1}}, "p0 names 'rat', which the model lacks; it has height, rate, floor"),
         ({"bounds": {"top": (0, 1)}}, "bounds names 'top'"),
+        ({"constraints": {"type": "eq", "fun": lambda p: p["k"]}}, "a constraint names 'k'"),
         ({"fixed": {"t": 0}}, "fixed names 't'"),
         ({"bounds": {"rate": 1}}, r"bounds\['rate'\] must be \(lower, upper\)"),
         ({"p0": {"rate": 2}, "bounds": {"rate": (0, 1)}}, "rate is 2"),
@@ -239,5 +240,11 @@ def test_bad_input_is_named(options, cause):
 def test_bad_input_to_the_result_is_named():
     with pytest.raises(ValueError, match="level must be between 0 and 1"):
         RESULT.band(GRID, level=95)
-    with pytest.raises(KeyError, match="the model lacks 'tau'"):
-        RESULT.derive(lambda p: p["tau"])
+    with pytest.raises(ValueError, match="which names 'tau'"):
+        RESULT.intervals(which="tau")
+
+
+def test_the_intervals_of_exact_data_are_points():
+    assert fit(decay, TIME, decay(TIME, 3, 0.01, 0.5)).intervals()["rate"] == pytest.approx(
+        (0.01, 0.01)
+    )

@@ -71,6 +71,11 @@ def test_a_narrow_line_far_from_zero():
     assert best - [0, 1.7e9, 0, 0] == pytest.approx([-1, 1234.5, 2, 5], abs=0.1)
 
 
+def test_a_small_signal_on_a_huge_level():
+    y = noisy(cycles(TIME, 1, 0.7, 1, 9_192_631_770))
+    assert curve_fit(cycles, TIME, y)[0][:3] == pytest.approx([1, 0.7, 1], abs=0.03)
+
+
 def test_a_line_against_dates():
     days = np.arange("2024-01-01", "2024-04-10", dtype="datetime64[D]").astype("datetime64[ns]")
     best, covariance = curve_fit(lambda t, a, b: a * t + b, days, noisy(2.0 * np.arange(100)))
@@ -135,7 +140,9 @@ def guarded(t, height, centre, width):
     return bell(t, height, centre, width)
 
 
-@pytest.mark.parametrize("model", [guarded, by_math, normalized, in_pieces, in_place, clipped_at_scale])
+@pytest.mark.parametrize(
+    "model", [guarded, by_math, normalized, in_pieces, in_place, clipped_at_scale]
+)
 def test_models_as_people_write_them(model):
     assert_finds(model, TIME, [30, 6.03, 0.4])
 

@@ -71,6 +71,8 @@ def as_values(returned: Any, y: np.ndarray) -> np.ndarray:
     """Return what a model gave as numbers like `y`, with NaN where they are masked or unreal."""
     if type(returned) is np.ndarray and returned.dtype == y.dtype:
         return returned
+    if returned is None:
+        raise TypeError("the model returned None, and not its curve")
     values = np.asarray(returned)
     if values.dtype.kind == "c" and y.dtype.kind != "c":
         values = np.where(values.imag == 0, values.real, math.nan)

@@ -173,7 +173,7 @@ def read_data(
     arrays = [y[used] if masked else y]
     if isinstance(x, np.ndarray):
         arrays.append(xdata.compressed() if np.ma.isMaskedArray(xdata) else x)
-    check_numbers(arrays, check_finite, nan_policy)
+    _check_numbers(arrays, check_finite, nan_policy)
     if nan_policy == "omit":
         used &= ~np.isnan(y)
     if np.ma.isMaskedArray(xdata) or (nan_policy == "omit" and not _is_whole(xdata)):
@@ -191,7 +191,7 @@ def read_data(
     return FitData(x, y, used.ravel(), weights)
 
 
-def check_numbers(arrays: list[Any], check_finite: bool | None, nan_policy: Any) -> None:
+def _check_numbers(arrays: list[Any], check_finite: bool | None, nan_policy: Any) -> None:
     if nan_policy == "propagate":
         raise ValueError("`nan_policy='propagate'` is not supported by this function.")
     if nan_policy not in (None, "raise", "omit"):

@@ -20,7 +20,7 @@ _ENDLESS = 1e150  # a bound beyond this stands for none, and would overflow when
 
 
 class NamedVector(np.ndarray):
-    """The parameters for a user's function, which may read them by position or by name."""
+    """The parameters for a constraint, which may read them by position or by name."""
 
     _names: tuple[str, ...] = ()
 
@@ -34,9 +34,8 @@ class NamedVector(np.ndarray):
         return self._names
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str) and key not in self._names:
-            raise KeyError(f"the model lacks {key!r}; it has {', '.join(self._names)}")
-        return np.asarray(self)[self._names.index(key) if isinstance(key, str) else key]
+        key = position("a constraint", key, list(self._names)) if isinstance(key, str) else key
+        return np.asarray(self)[key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,12 +157,18 @@ def _entries(argument: str, given: Any, names: list[str]) -> list[tuple[int, str
         return []
     if not isinstance(given, Mapping):
         raise TypeError(f"{argument} must be a dict of names and values, got {given!r}")
-    for name in given:
-        if name not in names:
-            raise ValueError(
-                f"{argument} names {name!r}, which the model lacks; it has {', '.join(names)}"
-            )
-    return [(names.index(name), f"{argument}[{name!r}]", value) for name, value in given.items()]
+    return [
+        (position(argument, name, names), f"{argument}[{name!r}]", given[name]) for name in given
+    ]
+
+
+def position(argument: str, name: Any, names: list[str]) -> int:
+    """Return the place of a parameter that an `argument` names."""
+    if name not in names:
+        raise ValueError(
+            f"{argument} names {name!r}, which the model lacks; it has {', '.join(names)}"
+        )
+    return names.index(name)
 
 
 def _read_bounds(bounds: Any, names: list[str]) -> Floats:

@@ -47,7 +47,7 @@ def draw(data: FitData, predict: Callable[..., Any], band: Callable[..., Any], l
     bottom.axhline(0, color="grey", linewidth=1)
     bottom.set(xlabel="x" if along else "fitted value", ylabel="data - fit")
     top.set_ylabel("y")
-    top.legend()
+    top.legend(ncols=3)
     return figure
 
 

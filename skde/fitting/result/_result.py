@@ -20,7 +20,7 @@ from skde.fitting._solve import Settings, Solution
 from skde.fitting.model._calls import quiet
 from skde.fitting.model._data import FitData, Loss, as_numbers, require_positive
 from skde.fitting.model._model import Model
-from skde.fitting.model._parameters import NamedVector, Parameters
+from skde.fitting.model._parameters import Parameters, position
 from skde.fitting.search._problem import FitProblem
 from skde.numerics import Floats
 from skde.persistence._files import check_version
@@ -175,7 +175,7 @@ class FitResult(FitNumbers):
         -------
         value, error : float or ndarray
         """
-        value, variances = self._propagate(lambda p: function(NamedVector.of(p, self.names)))
+        value, variances = self._propagate(lambda p: function(dict(zip(self.names, p))))
         error = _joined(np.sqrt(variances))
         return (value.item(), error.item()) if value.ndim == 0 else (value, error)
 
@@ -197,9 +197,10 @@ class FitResult(FitNumbers):
             A (low, high) pair for each name. An end that only a bound makes is -inf or inf.
         """
         names = self.names if which is None else [which] if isinstance(which, str) else list(which)
-        for name in names:
-            NamedVector.of(self.x, self.names)[name]  # refuses a name that the model lacks
+        indices = [position("which", name, self.names) for name in names]
         level, given = _read_level(level), self._loaded
+        if self.r2 == 1 and not self.absolute_sigma:  # the only scatter is rounding
+            return {name: (self.params[name],) * 2 for name in names}
         parameters = Parameters(self.names, self.bounds, self.x)
         model = Model(given["model"], self._data, parameters)
         model.most_work = math.inf
@@ -214,7 +215,7 @@ class FitResult(FitNumbers):
                 self.degrees_of_freedom,
                 FitConstraints(given["constraints"], parameters).items,
             )
-            return {name: profile.interval(self.names.index(name), level) for name in names}
+            return {name: profile.interval(index, level) for name, index in zip(names, indices)}
 
     def plot(self, level: float = 0.95) -> Any:
         """Draw the data, the curve with its band, and the residuals. It needs matplotlib.

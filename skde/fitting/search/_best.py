@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.random import Generator
 
-from skde.fitting._scipy import LocalFit
 from skde.numerics import Floats
 
 from ._equal import ALIAS, Symmetries, drawn_to_guess, nearest, unaliased
@@ -29,6 +28,7 @@ class Found:
     point: Floats
     cost: float
     converged: bool
+    covariance: Floats | None = None  # SciPy's, if this is where its fit converged
     doubt: str | None = None
     is_white: bool = True
     others: Floats = field(default_factory=lambda: np.empty((0, 0)))  # minima of about its cost
@@ -38,16 +38,14 @@ class Found:
 def find_best(
     problem: FitProblem,
     seeds: Floats,
-    local: LocalFit | None,
+    local: Found | None,
     rng: Generator,
     effort: float,
     broadcast: bool,
 ) -> Found | None:
     """Return the plain one of the best fits, no worse than a `local` one; None if all fail."""
     model, size = problem.model, seeds.shape[1]
-    kept = None
-    if local is not None and local.cost < math.inf:
-        kept = Found(local.point, local.cost, local.covariance is not None)
+    kept = local if local is not None and local.cost < math.inf else None
     if not size:
         return Found(np.empty(0), problem.cost(problem.residuals(np.empty(0))), True)
     if not effort:
@@ -67,11 +65,8 @@ def find_best(
             kept.converged |= found.converged
             kept.smoother = found.smoother
         found = kept
-    found.others, found.doubt, found.is_white = (
-        search.points,
-        found.doubt or search.doubt(found.point),
-        search.is_white,
-    )
+    found.others, found.is_white = search.points, search.is_white
+    found.doubt = found.doubt or search.doubt(found.point)
     return found
 
 
@@ -82,15 +77,12 @@ def _will_do(problem: FitProblem, local: Found, found: Found) -> bool:
         return True
     if local.cost > found.cost + tie:
         return False
-    if not (local.converged or not found.converged):
+    if found.converged and not local.converged:
         return False
     # Costs are level all along the way to the same minimum, and not to a symmetric one.
     between = local.point + 0.382 * (found.point - local.point)
     rise = problem.cost(problem.residuals(between)) - found.cost
-    return (
-        not rise > _EQUAL * problem.unit(found.cost) + tie
-        or problem.model.calls >= problem.model.most_calls
-    )
+    return problem.model.exhausted or rise <= _EQUAL * problem.unit(found.cost) + tie
 
 
 def _choose(
@@ -121,10 +113,8 @@ def _choose(
             equals = equals[roughness <= max(ALIAS, roughness[0])]
             point = equals[nearest(equals, guess)]
         point = Symmetries(squares, point, guess, level).plainest()
-    at_minimum = local is not None and local.converged and local.cost <= (1 + TIE) * search.least
-    found = (
-        local if at_minimum and local and (point == local.point).all() else _polish(problem, point)
-    )
+    is_local = local is not None and local.converged and (point == local.point).all()
+    found = local if is_local and own[1] <= (1 + TIE) * search.least else _polish(problem, point)
     if found is None:
         return Found(point, search.least, search.is_white)
     found.smoother = smoother
@@ -140,10 +130,9 @@ def _polish(problem: FitProblem, point: Floats) -> Found | None:
         if not ends.costs[0] < math.inf:
             return None
         point = ends.points[0]
-    creeps = not (ends.converged[0] or problem.model.exhausted)
-    return Found(
-        point, float(ends.costs[0]), not problem.model.exhausted, _CREEPS if creeps else None
-    )
+    found = Found(point, float(ends.costs[0]), converged=not problem.model.exhausted)
+    found.doubt = _CREEPS if found.converged and not ends.converged[0] else None
+    return found
 
 
 def find_rival(problem: FitProblem, found: Found, errors: Floats, absolute: bool) -> Floats | None:

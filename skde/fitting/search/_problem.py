@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -21,9 +22,14 @@ _SAMPLE, _MANY = 800, 4000  # observations that a search looks at, if there are 
 _HUGE = 200_000  # observations, from which memory counts for more than a descent's speed
 _TRIAL_POINTS, _MOST_TRIALS = 6, 40  # plain calls that show how a model behaves, and their rounds
 _BROADCAST_POINTS = 16  # for the test of linearity, where points cost little
-_EXACT = 1e-9  # residuals below this share of the data count as those of an exact fit
+_EXACT = 1e-9  # residuals below this share of the data's spread count as those of an exact fit
 _SHIFT = 1e-3  # of the step between observations, to take the slope of a curve
 _FEWEST_STEPS = 6  # along an axis, for a wave to have an alias there
+
+
+def exact_cost(flat_cost: Any, signal: Any, precision: float) -> Any:
+    """Return the cost of an exact fit, given those of a constant and of a curve of zeros."""
+    return _EXACT**2 * flat_cost + (10 * precision) ** 2 * signal + 1e-300
 
 
 class FitProblem:
@@ -43,6 +49,7 @@ class FitProblem:
         self.freedom = max(len(self.target) - len(self.parameters.lower), 1)
         self.linear, self.precision, self.sampled = Linear(), EPS, False
         self.surveyed = model.data
+        self.flat_cost = self.cost(self.target - self.target.mean())  # of a constant
         self._signal = float(self.target @ self.target)
         self._witnesses: Floats = np.empty((0, len(self.parameters.lower)))
 
@@ -89,7 +96,8 @@ class FitProblem:
 
     @property
     def exact_cost(self) -> float:
-        return max(_EXACT, 10 * self.precision) ** 2 * self._signal + 1e-300
+        """The cost below which residuals are only rounding."""
+        return float(exact_cost(self.flat_cost, self._signal, self.precision))
 
     def per_observation(self, residuals: Floats) -> Floats:
         """Return one number for each observation, with outliers tamed as the loss tames them."""

@@ -5,8 +5,8 @@ Levenberg-Marquardt descents from a few. An *attempt* is a series of rounds that
 minima found so far, which mends one peak of several, until that stops paying.
 
 The search ends after one attempt if the best fit leaves only noise. Otherwise the model may not
-suit the data, or a better fit may exist. Then fresh attempts follow, until enough of them agree. A
-guess whose fit follows the data closely, and is never beaten, counts as such an agreement.
+suit the data, or a better fit may exist. Then fresh attempts follow, until enough of them agree.
+Less is asked of a guess whose own fit follows the data closely, and is never beaten.
 """
 
 from __future__ import annotations
@@ -36,6 +36,7 @@ _AGREEING, _MOST_ATTEMPTS, _MOST_ROUNDS = 3, 8, 40
 _MOST_CALLS, _MOST_IN_BATCHES = 30_000, 150_000  # points, after which no round begins
 _CLOSE_FIT = 0.03  # a fit that leaves less of the data's variance follows them closely
 _FEW_STEPPED = 6  # nonlinear parameters, for which a fresh attempt is cheap
+_HOPELESS = 0.1  # the share by which a cost on a sample is above the leader's
 _LEAST_FREEDOM = 6  # with fewer spare observations, residuals cannot show that they are noise
 _LEAST_EXPLAINED = 30  # in chi-square for each parameter: more than a search can wring from noise
 
@@ -61,7 +62,6 @@ class GlobalSearch:
         self.costs: Floats = np.empty(0)
         self.from_seeds: tuple[Floats, float] = np.empty(0), math.inf
         self.is_white = self._convincing = self._idle_at_best = self._ran_out = False
-        self._flat_cost = problem.cost(problem.target - problem.target.mean())
         self._first_point = problem.model.points
         self._attempts = self._agreeing = self._rounds = 0
 
@@ -83,7 +83,7 @@ class GlobalSearch:
     def _bears_out_guess(self) -> bool:
         """Nothing has beaten the descent from a guess, which follows the data closely."""
         own = self.from_seeds[1]
-        close = self._problem.parameters.is_guessed and own < _CLOSE_FIT * self._flat_cost
+        close = self._problem.parameters.is_guessed and own < _CLOSE_FIT * self._problem.flat_cost
         return close and not self._is_better(self.least, own)
 
     def run(self, seeds: Floats, broadcast: bool) -> None:
@@ -121,9 +121,7 @@ class GlobalSearch:
     def _is_settled(self) -> bool:
         if not self._attempts:
             return False
-        if self._is_linear:
-            return True
-        if self._is_spent:
+        if self._is_linear or self._is_spent:
             return True
         if self._convincing:
             return self._attempts >= self._effort
@@ -140,7 +138,7 @@ class GlobalSearch:
 
     def _attempt(self, seeds: Floats) -> float:
         """Run rounds until they stop paying or reach the best known; return their least cost."""
-        problem, known = self._problem, self.least
+        known = self.least
         parents, costs = seeds[:0], self.costs[:0]
         if len(seeds):
             parents, costs = self._round(seeds, parents, costs)
@@ -155,17 +153,18 @@ class GlobalSearch:
             least = costs[0] if len(costs) else math.inf
             idle = 0 if self._is_better(least, before, _PROGRESS) else idle + 1
             leads = not self._is_better(self.least, least)
-            patience = 1 if leads and self._convincing else 2 + len(problem.squares().stepped) // 3
-            patience = min(patience, 3) if self._bears_out_guess else patience
+            patience = 1 if leads and self._convincing else self._patience()
             agrees = leads and known < math.inf and not self._is_better(least, known)
-            if (
-                (agrees and not self._convincing)
-                or idle >= patience
-                or self._is_spent
-                or self._is_linear
-            ):
+            if (agrees and not self._convincing) or idle >= patience or self._is_spent:
                 break
         return least
+
+    def _patience(self) -> int:
+        """Return the rounds in a row without progress that end an attempt."""
+        stepped = len(self._problem.squares().stepped)
+        if self._bears_out_guess:
+            stepped = min(stepped, _FEW_STEPPED - 1)
+        return 2 + stepped // 3 if stepped else 0
 
     def _round(self, seeds: Floats, parents: Floats, costs: Floats) -> tuple[Floats, Floats]:
         """Descend from the `seeds`, or else from new points; return the parents for the next."""
@@ -173,10 +172,8 @@ class GlobalSearch:
         squares = problem.squares(problem.sample(self._signal, self._rng))
         starts = seeds if len(seeds) else self._choose_starts(squares, parents)
         # Beside a convincing fit, a descent need only show whether it is a rival.
-        rough = self._convincing and not problem.sampled
-        tolerance = (_PROGRESS if rough else _CLOSE_ENOUGH) / min(
-            problem.freedom, squares.target.size
-        )
+        close = _PROGRESS if self._convincing and not problem.sampled else _CLOSE_ENOUGH
+        tolerance = close / min(problem.freedom, squares.target.size)
         if len(seeds) and not problem.sampled:  # shows whether SciPy's fit is at the very minimum
             tolerance = min(tolerance, TIE)
         if problem.sampled:
@@ -248,23 +245,16 @@ class GlobalSearch:
         if not len(leader) and len(self.points):
             leader, cost = self.points[:1], self.costs[:1]
         ends = squares.descend(np.vstack([leader, starts]), _STEPS, tolerance, math.inf)
-        costs = ends.costs[len(leader) :]
-        best = len(leader) + int(costs.argmin())
-        if (
-            len(leader)
-            and abs(costs.min() / ends.costs[0] - 1) <= _SAME / _CLOSE_ENOUGH * tolerance
-        ):
+        best = len(leader) + int(ends.costs[len(leader) :].argmin())
+        lag = ends.costs[best] / ends.costs[0] - 1 if len(leader) else -math.inf
+        if abs(lag) <= _SAME / squares.target.size:
             return Ends(leader, cost, np.ones(1, bool))
-        whole = problem.lean_squares()
-        if len(leader) and costs.min() > 1.1 * ends.costs[0]:
-            return Ends(
-                ends.points[[best]], whole.project(ends.points[[best]])[1], np.zeros(1, bool)
-            )
         # A seed that is a minimum of all the data is a better start than its end on a sample.
-        tried, tried_costs = whole.project(
-            np.vstack([ends.points[best], starts[best - len(leader)]])
-        )
-        return whole.descend(tried[[tried_costs.argmin()]], _STEPS, _CLOSE_ENOUGH / problem.freedom)
+        whole, tried = problem.lean_squares(), [ends.points[best], starts[best - len(leader)]]
+        points, costs = whole.project(np.array(tried[: 1 + bool(lag < _HOPELESS)]))
+        if lag >= _HOPELESS:
+            return Ends(points, costs, np.zeros(1, bool))
+        return whole.descend(points[[costs.argmin()]], _STEPS, _CLOSE_ENOUGH / problem.freedom)
 
     def _note(self, points: Floats, costs: Floats) -> tuple[Floats, Floats]:
         """Keep the ends of descents. A new best one must bear out a plain call, and is examined."""
@@ -303,7 +293,7 @@ class GlobalSearch:
         has_wave = self._follow(point, residuals)
         exact = cost <= problem.exact_cost
         self.is_white = exact or bool(not has_wave and is_white(self._signal, problem.axes))
-        explained = (self._flat_cost - cost) / problem.unit(cost) / len(point)
+        explained = (problem.flat_cost - cost) / problem.unit(cost) / len(point)
         telling = exact or (problem.freedom >= _LEAST_FREEDOM and explained > _LEAST_EXPLAINED)
         self._convincing = self.is_white and telling and (exact or not self._is_on_stairs(point))
         self._idle_at_best = not self.is_white and bool(self._idle(point).any())
