@@ -181,8 +181,9 @@ class CMASearch(Searcher):
         spent = sum(each.spent for each in self.attempts if isinstance(each, CMAAttempt))
         warm_up = min(_WARM_UP * run.box.dimension, _MOST_WARM_UP * run.terms.maxfev)
         young = self.started == len(self.attempts) and spent < warm_up
-        suited = self.switches.cma and not (evidence.flat or self.switches.favours_descents(run))
-        return young and suited and (run.terms.spend_budget or not len(evidence.minima))
+        suited = self.switches.cma and not self.switches.favours_descents(run)
+        stuck = not (len(evidence.minima) or evidence.flat)
+        return young and suited and (run.terms.spend_budget or stuck)
 
 
 def hansens_size(dimension: int) -> float:
