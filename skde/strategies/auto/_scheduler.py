@@ -65,6 +65,9 @@ class Account:
             older = slice(0, _MOST_GAINS // 2, 2)
             del self.times[older], self.scores[older]
 
+    def has_reached(self, score: complex) -> bool:
+        return any(attempt.reached == score for attempt in self.search.attempts)
+
     def expected_gain(self, run: Run, best: complex) -> float:
         """Return the expected improvement on `best` per point, assuming exponential gains."""
         if not self.scores:
@@ -220,8 +223,11 @@ class Scheduler:
         best, accounts = complex(run.best.scores[0]), self.accounts
         gains = [account.expected_gain(run, best) for account in accounts]
         total, urgent, weights = sum(gains) or 1.0, _URGENT, []
-        for account, expected_gain in zip(accounts, gains):
-            weight = account.floor + expected_gain / total + _MERIT * account.merit
+        # An attempt under way ranks first for as long as it holds the best point and gains.
+        leads = [gain > 0 and each.has_reached(best) for each, gain in zip(accounts, gains)]
+        for account, expected_gain, first in zip(accounts, gains, leads):
+            merit = (first + account.merit) / 2 if any(leads) else account.merit
+            weight = account.floor + expected_gain / total + _MERIT * merit
             weight += account.search.prior(run, self.evidence)
             if urgent and account.search.is_urgent(run, self.evidence):
                 weight, urgent = weight + urgent, 0.0  # one at a time
