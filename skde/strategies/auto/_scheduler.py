@@ -39,6 +39,7 @@ _RANKED = 5  # the best results, each of which earns half the merit of the one b
 _RECENT = 0.3  # the window for gains, as a share of a search's points
 _LEAST_WINDOW = 10  # points for each variable
 _LEAST_GAIN = 1e-9  # as a share of the value
+_SHARES_LAST = 40  # points, unless an attempt ends; a descent's batches are too small to pay
 _MOST_GAINS = 1000  # that an account keeps
 _CLOSING = 0.85  # the share of a budget after which the best point gets a last descent
 
@@ -94,6 +95,8 @@ class Scheduler:
     evidence: Evidence
     # The best results of attempts, each with the position of its account.
     ranking: list[tuple[complex, int]] = field(default_factory=list)
+    shares: list[float] = field(default_factory=list)
+    shares_last: int = 0  # the points until they are worked out again
     begun: int = 0
     closing: bool = False
     # With ``tol`` or ``atol``, the best points so far, which are the result's population.
@@ -128,8 +131,7 @@ class Scheduler:
                 count, batch.tag = len(batch.points), attempt.number
                 attempt.out += count
                 account.credit -= count
-                for each, share in zip(self.accounts, self._shares(run)):
-                    each.credit += share * count
+                self._pay(run, count)
                 return batch
             account.credit = min(account.credit, 0.0)
         if any(account.search.attempts for account in accounts):
@@ -202,7 +204,7 @@ class Scheduler:
             each.merit = sum(0.5**place for place in places)
 
     def _end(self, run: Run, attempt: Attempt) -> None:
-        searches = [account.search for account in self.accounts]
+        searches, self.shares_last = [account.search for account in self.accounts], 0
         for search in searches:
             search.note_end(run, self.evidence, attempt)
         if isinstance(searches[0], NoisySearch):
@@ -218,6 +220,14 @@ class Scheduler:
         self.verdict = None if verdict is None else verdict.name
         if verdict is Stop.CONVERGED and self.elite is not None and not run.terms.spend_budget:
             run.population = _converged(run, self.elite)
+
+    def _pay(self, run: Run, count: int) -> None:
+        """Credit each search with its share of `count` points."""
+        if self.shares_last <= 0:
+            self.shares, self.shares_last = self._shares(run), _SHARES_LAST
+        self.shares_last -= count
+        for account, share in zip(self.accounts, self.shares):
+            account.credit += share * count
 
     def _shares(self, run: Run) -> list[float]:
         best, accounts = complex(run.best.scores[0]), self.accounts
