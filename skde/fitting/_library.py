@@ -289,7 +289,7 @@ class Library:
         sorts = self._children(work, rows, guided)
         gains = np.zeros(len(rows))
         for children in sorts:  # each has its turn, since some would only return to their parent
-            costs = squares.rows(np.tile(rows, len(children))).project(np.vstack(children))[1]
+            costs = squares.rows(np.tile(rows, len(children))).project(np.concatenate(children))[1]
             starts = children[costs.reshape(-1, len(rows)).argmin(axis=0), np.arange(len(rows))]
             ends = squares.rows(rows).descend(starts, _TRIAL_STEPS, 1e3 * tolerance)
             if (ahead := ends.costs < work.ends.costs[rows]).any():

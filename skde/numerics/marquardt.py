@@ -72,7 +72,8 @@ class _Projected(NamedTuple):
 
     def rows(self, rows: Indices | Mask) -> _Projected:
         weights = None if self.weights is None else self.weights[rows]
-        return _Projected(*(part[rows] for part in self[:3]), weights, self.basis[rows])
+        points, costs, curves = self.points[rows], self.costs[rows], self.curves[rows]
+        return _Projected(points, costs, curves, weights, self.basis[rows])
 
 
 @dataclass(frozen=True, eq=False)

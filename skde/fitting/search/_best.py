@@ -95,7 +95,9 @@ def _choose(
     from_guess = own[1] <= equal and problem.parameters.is_guessed
     point = own[0] if from_guess else points[nearest(points[costs <= equal], guess)]
     squares = problem.squares(problem.sample(problem.per_observation(problem.target), rng))
-    if len(squares.stepped) and problem.roughness(point[None])[0] > ALIAS:
+    # Among very many observations the test is costly, and near a guess an alias is the user's own.
+    stayed = from_guess and problem.sampled and np.allclose(point, guess, rtol=0.5, atol=0)
+    if len(squares.stepped) and not stayed and problem.roughness(point[None])[0] > ALIAS:
         # An alias may even fit a little better, if the observations are not quite evenly spaced.
         room = NEAR * unit if local is None else min(NEAR * unit, local.cost - search.least)
         plain = unaliased(problem, squares, point, room + _EQUAL * unit)

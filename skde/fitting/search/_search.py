@@ -27,7 +27,7 @@ from ._starts import Starts
 _CLOSE_ENOUGH, _SAME, NEAR = 0.002, 0.05, 9.0
 TIE = 1e-7  # costs within this share are the same; SciPy stops at 1.5e-8
 _PROGRESS = 1.0  # in chi-square, by which a round has paid
-_STEPS = 40  # of a descent in a round
+_STEPS, _FEW_STEPS = 40, 3  # of a descent in a round, and in one that only checks an easy fit
 _DRAWS, _DESCENTS = 24, 3  # in the narrowest round
 _WIDEST = 4  # times that, where points cost little
 _CHEAP_SIZE = 1600  # observations, at which a point in a batch costs about as much as a plain call
@@ -85,6 +85,11 @@ class GlobalSearch:
         own = self.from_seeds[1]
         close = self._problem.parameters.is_guessed and own < _CLOSE_FIT * self._problem.flat_cost
         return close and not self._is_better(self.least, own)
+
+    @property
+    def _is_easy(self) -> bool:
+        """The guess has led straight to a convincing fit, and nobody has asked for more effort."""
+        return self._convincing and self._bears_out_guess and self._effort <= 1
 
     def run(self, seeds: Floats, broadcast: bool) -> None:
         """Search, beginning with descents from the `seeds`."""
@@ -179,7 +184,8 @@ class GlobalSearch:
         if problem.sampled:
             ends = self._on_all_data(squares, starts, parents[:1], costs[:1], tolerance)
         else:
-            ends = squares.descend(starts, _STEPS, tolerance, costs[0] if len(costs) else math.inf)
+            steps = _FEW_STEPS if self._is_easy else _STEPS
+            ends = squares.descend(starts, steps, tolerance, costs[0] if len(costs) else math.inf)
         points, reached = self._note(ends.points, ends.costs)
         points, costs = np.vstack([parents, points]), np.append(costs, reached)
         distinct = self._distinct(costs)[:_PARENTS]
@@ -209,7 +215,7 @@ class GlobalSearch:
             idle = self._idle(parents[0])
             if not np.array_equal(parents[0], self._guide):
                 self._follow(parents[0], self._problem.residuals(parents[0]))
-        if not len(parents) or (self._convincing and len(stepped) == 1):
+        if not len(parents) or (self._convincing and (len(stepped) == 1 or self._is_easy)):
             return chosen if len(chosen) else fresh[:1]
         children, costs = squares.project(starts.breed(parents, draws, stepped, idle, free))
         scanned = self._pick(*squares.project(starts.scan(parents[0], stepped)), 2)

@@ -46,7 +46,7 @@ class Starts:
     def attend_to(self, signal: Floats) -> bool:
         """Take places and waves from the data, or later from residuals; tell if a wave is real."""
         features: list[Floats] = [np.empty(0)]
-        waves = [np.empty(0)]
+        waves: list[Floats] = [np.empty(0)]
         for axis in self._axes:
             frequencies, heights = axis.periodogram(signal)
             highest = heights.argsort()[-_SCANNED:]
