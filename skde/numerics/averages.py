@@ -23,10 +23,10 @@ def robust_mean(values: Floats) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
     if 2 * len(finite) <= len(values):
         return math.inf, math.nan
-    # Draws that are clipped to one value count once, or all others would look far off.
+    # Draws that are clipped to one value must not make all others look far off.
     ends = np.array([finite.min(), finite.max()])
-    spread = np.append(finite[(ends[0] < finite) & (finite < ends[1])], ends)
-    reach = _OUTLYING * robust_deviation(spread) or math.inf
+    unclipped = np.append(finite[(ends[0] < finite) & (finite < ends[1])], ends)
+    reach = _OUTLYING * max(robust_deviation(finite) or math.inf, robust_deviation(unclipped))
     median = float(np.median(finite))
     offsets = finite - median  # so that equal draws give exactly their value
     kept = offsets[np.abs(offsets) <= reach]

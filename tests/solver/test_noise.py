@@ -63,8 +63,9 @@ def test_order_sizes_under_random_demand(seed):
     assert not result.success or result.x.tolist() == [15, 29]
 
 
-def test_draws_that_are_clipped_do_not_make_the_others_outliers():
-    draws = iter(np.tile([0, 0, 0, 0, 0, 1e-3, 1, 2, 3, 4], 99))
+@pytest.mark.parametrize("others", [[1e-3, 1, 2, 3, 4], [2, 2.001, 2.002, 2.003, 2.004]])
+def test_draws_that_are_clipped_do_not_make_the_others_outliers(others):
+    draws = iter(np.tile([0, 0, 0, 0, 0, *others], 99))
     result = differential_evolution(lambda x: next(draws), [(1, 1)], noisy=True)
     assert result.fun == pytest.approx(1, abs=0.1)
 

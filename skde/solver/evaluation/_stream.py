@@ -113,7 +113,9 @@ class Stream:
                 pending.points = plan.send(evaluator.constraints.assemble(rows, []))
         except StopIteration as end:
             pending.points, pending.components = end.value
-            if not evaluator.outputs.allowed(end.value[1], pending.probe)[0]:
+            if known_rows(self._run, pending.asked, pending.points)[0]:
+                self._finished.append(pending)
+            elif not evaluator.outputs.allowed(end.value[1], pending.probe)[0]:
                 self._score(pending, [])
             elif not self._is_spared(pending):
                 self._call_objective(pending)
@@ -122,18 +124,13 @@ class Stream:
                 self._workers.submit((pending, row), "constraints", x)
 
     def _is_spared(self, pending: PendingPoint) -> bool:
-        """Let a point share the result of the same point, if that is known or on its way."""
+        """Let a point share the result of the same point, if that is on its way."""
         run = self._run
         if run.archive is None or run.selection.noisy or not self._repair.is_needed:
             return False
-        if known_rows(run, pending.asked, pending.points)[0]:
-            self._finished.append(pending)
-        elif self._is_running(pending):
-            self._duplicates.append(pending)
-        else:
-            self._running.append(pending)
-            return False
-        return True
+        spared = self._is_running(pending)
+        (self._duplicates if spared else self._running).append(pending)
+        return spared
 
     def _is_running(self, pending: PendingPoint) -> bool:
         """Tell whether the point lacks a result, but a worker is evaluating the same one."""
