@@ -136,7 +136,7 @@ class Box:
 
     def _read_guess(self, x0: Any) -> Floats:
         if x0 is None:
-            missing = np.isinf(self.bounds).any(axis=1)
+            missing = np.asarray(np.isinf(self.bounds).any(axis=1))
             self.declared.refuse(missing, "must be finite, unless you pass a first guess as x0")
         row = self._read_x0(x0)
         for index in np.flatnonzero(np.abs(row) > LARGEST_BOUND):

@@ -87,7 +87,7 @@ class Declared:
         )
         self.refuse(low > high, "has its min above its max")
         self.refuse((low == np.inf) | (high == -np.inf), "holds no finite number")
-        self.refuse(huge.any(axis=1), f"must lie within +-{LARGEST_BOUND:g}")
+        self.refuse(huge[:, 0] | huge[:, 1], f"must lie within +-{LARGEST_BOUND:g}")
         for entry in self.entries:
             columns = entry.columns
             if entry.kind is None:

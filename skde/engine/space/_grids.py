@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -151,7 +151,7 @@ class ItemTable(OptionTable):
             raise ValueError(f"{name}{where} is no permutation of its items: it lacks {item!r}")
 
 
-def _identity(item: Any) -> Hashable:
+def _identity(item: Any) -> Any:
     """Return a key that equal numbers, strings and tuples of them share, and other objects not."""
     if isinstance(item, tuple):
         return type(item), *map(_identity, item)

@@ -138,8 +138,8 @@ class Form:
         if not all(map(_is_column, given.values())):
             return True
         for entry in self._declared.entries:
-            first = next(iter(given.get(entry.key, ())), _NOTHING)
-            if entry.shape and first is not _NOTHING:
+            if entry.shape and len(values := given.get(entry.key, ())):
+                first = next(iter(values))
                 if isinstance(entry.grid, ItemTable):
                     return not _is_column(first) or entry.grid.holds(first)
                 return np.ndim(first) < len(entry.shape)
@@ -154,9 +154,6 @@ class Form:
                 )
                 entry.grid.check(where, rows[:, entry.columns])
         return rows
-
-
-_NOTHING = object()
 
 
 def is_result_column(name: Any) -> bool:

@@ -108,7 +108,8 @@ class AnnealingAttempt(PopulationAttempt):
         return drawn[np.arange(count), ends.argmin(axis=1)]
 
     def _entries(self, run: Run, moves: Indices) -> Indices:
-        return moves @ [1, len(KINDS), len(KINDS) * moves_in(run.box).width] % len(self.tabus)
+        strides = np.array([1, len(KINDS), len(KINDS) * moves_in(run.box).width])
+        return np.asarray(moves @ strides % len(self.tabus))
 
     def _walk(self, run: Run, rises: Floats, evaluated: Population, progress: float) -> None:
         """Learn from the moves that were tried, and make the best one that passes."""
