@@ -1,6 +1,5 @@
 """`HalvingDESearchCV` beside the search that it replaces, and beside a search on all the data."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,6 +22,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 from skde.tuning.sklearn._search_cv import DESearchCV
 from skde.tuning.sklearn.halving._search_cv import HalvingDESearchCV
+
+from ._studies import quietly
 
 _SEARCHES = ("halving", "random", "full")
 _HELD_OUT = 5000  # rows
@@ -143,8 +144,7 @@ def compare_halving(
     if unknown := [name for name in tasks if name not in HALVING_TASKS]:
         raise ValueError(f"Unknown tasks {unknown}. Choose from {', '.join(HALVING_TASKS)}.")
     options = {"n_candidates": 81, "min_resources": "exhaust", "cv": 2} | options
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # poor candidates fail to converge, by design
+    with quietly():
         runs = {
             name: [_run(HALVING_TASKS[name], seed, options) for seed in seeds] for name in tasks
         }

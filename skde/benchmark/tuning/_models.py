@@ -1,6 +1,5 @@
 """Tuners on real models, judged by how the chosen model does on data that the search never saw."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +20,7 @@ from sklearn.svm import SVC, SVR
 
 from skde.engine._checks import one_of
 
-from ._studies import optimize_study
+from ._studies import optimize_study, quietly
 
 _TRAINING_ROWS, _FOLDS = 300, 3
 _TREES = 20
@@ -133,10 +132,7 @@ def _tune(task: str, tuner: Any, budget: int, seed: int) -> tuple[float, float]:
 
     # Tasks share their spaces, so equal seeds would give them all the same start.
     sampler_seed = 100 * seed + list(MODEL_TASKS).index(task)
-    with (
-        warnings.catch_warnings(action="ignore"),  # poor candidates fail to converge, by design
-        config_context(assume_finite=True, skip_parameter_validation=True),  # for speed
-    ):
+    with quietly(), config_context(assume_finite=True, skip_parameter_validation=True):
         study = optimize_study(objective, tuner, budget, sampler_seed)
         model = spec.build(study.best_trial, X.shape[1]).fit(X, y)
     return -study.best_value, get_scorer(spec.scoring)(model, new_X, new_y)

@@ -1,6 +1,9 @@
 """Runs a tuner through Optuna."""
 
-from collections.abc import Callable
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,22 @@ from skde.tuning.optuna._sampler import DESampler
 PEER_TUNERS = {"random": "RandomSampler", "tpe": "TPESampler", "gp": "GPSampler"}
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hide the tuners' logs, and the warnings of poor candidates that fail to converge."""
+    optuna.logging.get_verbosity()  # sets up its logger, which would otherwise reset the level
+    loggers = {logger: logger.level for logger in map(logging.getLogger, ("optuna", "skde"))}
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for logger, level in loggers.items():
+            logger.setLevel(level)
+
+
+@quietly()
 def optimize_study(
     objective: Callable[..., Any], tuner: Any, budget: int, seed: int, objectives: int = 1
 ) -> optuna.Study:
@@ -18,13 +37,8 @@ def optimize_study(
         sampler = getattr(optuna.samplers, PEER_TUNERS[tuner])(seed=seed)
     else:
         sampler = DESampler(strategy=tuner, budget=budget, seed=seed)
-    verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    try:
-        study = optuna.create_study(sampler=sampler, directions=["minimize"] * objectives)
-        study.optimize(objective, n_trials=budget)
-    finally:
-        optuna.logging.set_verbosity(verbosity)
+    study = optuna.create_study(sampler=sampler, directions=["minimize"] * objectives)
+    study.optimize(objective, n_trials=budget)
     return study
 
 

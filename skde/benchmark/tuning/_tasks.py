@@ -3,7 +3,6 @@
 Live tasks fit scikit-learn models on its bundled data. Tables hold results that others trained.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -25,7 +24,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from skde.tuning.sklearn._search_cv import DESearchCV
 
-from ._studies import run_study, suggest_index
+from ._studies import quietly, run_study, suggest_index
 from ._tables import TABLE_TASKS, run_table
 
 
@@ -163,8 +162,7 @@ def run_tuner(task: str, tuner: Any, budget: int, seed: int) -> np.ndarray:
     """
     if task not in task_names():
         raise ValueError(f"Unknown tuning task {task!r}. Choose from {', '.join(task_names())}.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # poor candidates fail to converge, by design
+    with quietly():
         losses = (_run_live if task in LIVE_TASKS else run_table)(task, tuner, budget, seed)
     return np.where(np.isnan(losses), np.inf, losses)
 

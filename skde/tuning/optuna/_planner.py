@@ -120,6 +120,7 @@ class Planner:
         """Log each parameter once that a best trial has on a bound, if that trial has lasted."""
         results, box = self._view.results, self._view.box(distributions)
         leaders = self._adviser.best(box, _BOUNDS_EVERY) if results.objectives == 1 else []
+        leaders = [each for each in leaders if not each.partial and not each.violation]
         best = [each for each in leaders if each.losses == leaders[0].losses]
         if len(results) < 2 * _BOUNDS_EVERY or not best or best[-1] in results[-_BOUNDS_EVERY:]:
             return

@@ -51,7 +51,7 @@ def test_shares_that_depend_on_each_other_come_out_equal(seed):
             left, total = left - share, total - math.log(share + 1e-12)
         return total - math.log(left + 1e-12)
 
-    assert tuned(objective, 60, seed).best_value < 6 * math.log(6) + 0.3
+    assert tuned(objective, 60, seed).best_value < 6 * math.log(6) + 0.2
 
 
 def test_pruned_trials_guide_the_search():
