@@ -49,6 +49,7 @@ _DRAWS_AT_ONCE = 192
 _TRUSTED_SHARE, _PROBE_SHARE = 0.4, 0.2  # of the trials
 _TRUSTED_MEMBERS = 5  # the trust region reaches as far as these best ones lie apart
 _TRUSTED_RADIUS = (0.02, 0.2)
+_FULL_STALL = 8  # trials without a gain, after which it may shrink to the shortest step
 _PROBE_STEP = 0.2  # the least, from the values that the members have
 _MANY_LEVELS = 20  # a grid with more is treated like a continuous range
 _TO_THE_BOUND = 0.75  # of the way is as far as a step goes, since many models break down there
@@ -119,25 +120,31 @@ class Screening:
 
     def _candidates(self, surrogate: Surrogate, branch: Branch) -> Iterator[tuple[Floats, Floats]]:
         """Yield points of the branch with their merits: a second set if the first had none new."""
-        run, pool, ranked = self._run, self._pool, surrogate.ranked
-        members = ranked[(~np.isnan(ranked) >= branch.required).all(axis=1)]
-        if len(members) < FEWEST_MODELLED:  # the model's window has little of the branch
-            members = pool.window(run, branch.own).points
-        if branch.required.any():  # what it shares with the best point may be tuned already
-            members = np.insert(members, 1, self._with_numbers_of(ranked[0], members[0]), axis=0)
-        size = self._members or min(_FEWEST_MEMBERS + len(branch.own) // 10, _MOST_MEMBERS)
-        active, parents = ~np.isnan(members[0]), self._completed(members[:size], ranked)
+        lot = self._rng.random()
+        trusted = lot > 1 - _TRUSTED_SHARE and not surrogate.several
+        # The trust region guards against the model, so the model has no say in where it lies.
+        ranked = surrogate.observed if trusted else surrogate.ranked
+        parents, active, size = self._parents(ranked, branch)
         judged = functools.partial(self._judged, surrogate, branch)
         if surrogate.several:
             trials = self._trial_vectors(parents, size, active, self._reach(parents[0]))
             yield judged(np.concatenate([trials, self._neighbours(parents[0])]))
             return
-        lot = self._rng.random()
         if lot < _PROBE_SHARE and len(ranked) > 2 * size:
             yield judged(self._probes(parents, active))
-        elif lot > 1 - _TRUSTED_SHARE:
+        elif trusted:
             yield self._bred(surrogate, branch, parents, active, trusted=True)
         yield self._bred(surrogate, branch, parents, active, trusted=False)
+
+    def _parents(self, ranked: Floats, branch: Branch) -> tuple[Floats, Mask, int]:
+        """Return a branch's members, the first one's active variables, and their usual number."""
+        members = ranked[(~np.isnan(ranked) >= branch.required).all(axis=1)]
+        if len(members) < FEWEST_MODELLED:  # the model's window has little of the branch
+            members = self._pool.window(self._run, branch.own).points
+        if branch.required.any():  # what it shares with the best point may be tuned already
+            members = np.insert(members, 1, self._with_numbers_of(ranked[0], members[0]), axis=0)
+        size = self._members or min(_FEWEST_MEMBERS + len(branch.own) // 10, _MOST_MEMBERS)
+        return self._completed(members[:size], ranked), ~np.isnan(members[0]), size
 
     def _judged(
         self, surrogate: Surrogate, branch: Branch, positions: Floats
@@ -199,9 +206,14 @@ class Screening:
         return np.where(box.periodic, [[-1], [2]], ends)
 
     def _trust_region(self, members: Floats) -> Floats:
-        """Return the ends of a box around the first member. It holds the next values of a grid."""
+        """Return the ends of a box around the first member. It holds the next values of a grid.
+
+        The longer the search has been without a gain, the more the box may shrink.
+        """
         best, reach = members[0], self._reach(members[0])
         radius = np.clip(np.abs(members[:_TRUSTED_MEMBERS] - best).max(axis=0), *_TRUSTED_RADIUS)
+        stall = self._pool.count - 1 - self._pool.serials[self._pool.results.scores.argmin()]
+        radius *= _SHORTEST_STEP ** (self._rng.random() * min(stall / _FULL_STALL, 1))
         radius = np.maximum(radius, 1 / self._box.levels)
         return np.where(self._box.ordered, np.clip([best - radius, best + radius], *reach), reach)
 

@@ -2,8 +2,8 @@
 
 Every quantity is modelled as ``asinh(distance / c)``, where the distance is from a threshold: the
 best feasible value for an objective, and the limit for a constraint. A large c leaves it linear
-and a small one takes its logarithm, and the process picks c by likelihood. So units, offsets and a
-few huge values do not matter. A failed result says nothing about the objective. Failure is one more
+and a small one takes its logarithm, and the process picks c by likelihood, or else a warp that levels
+off. So units, offsets and a few huge values do not matter. A failed result says nothing about the objective. Failure is one more
 constraint, but only while the results show that it depends on the point.
 
 With one objective, a candidate's merit is the logarithm of its expected improvement [1] times its
@@ -38,7 +38,8 @@ from skde.numerics.process import GaussianProcess, Observations
 from ._pool import Pool
 
 _MOST_CONSTRAINTS = 6  # with models of their own; the least often violated share the last
-_WARPS = 8
+_WARPS = 10
+_SATURATIONS = (2.0, 8.0)  # in typical distances: where the last warps level off
 _TYPICAL_SHARE = 0.35  # the quantile of the distances that is the smallest c
 _LARGEST_DISTANCE = 1e4  # in typical ones, so that a diverged fit cannot flatten all the rest
 _PESSIMISM = 0.4  # unexplored points are expected to be this many deviations worse than the mean
@@ -80,6 +81,8 @@ class Surrogate:
         Whether results have failed, and not by any pattern.
     ranked : ndarray
         The positions that the models see, the best first once noise is allowed for.
+    observed : ndarray
+        The same, in the order of their results.
     zoom : ndarray
         The range of each variable, over the spread of the better positions in it.
     """
@@ -110,7 +113,7 @@ class Surrogate:
 
         means = np.column_stack([process.denoised() for process in self._objectives])
         self._reached = means[(window.violations == 0) & np.isfinite(window.values)]
-        self.ranked = window.points
+        self.ranked = self.observed = window.points
         if self.several:
             directions = np.abs(rng.standard_normal((means.shape[1], _DIRECTIONS))) + 1e-9
             self._directions = directions / np.linalg.norm(directions, axis=0)
@@ -354,10 +357,12 @@ def _warped(distances: Floats) -> tuple[Floats, Floats, Floats]:
         return np.zeros((len(sizes), _WARPS)), np.zeros(_WARPS), np.zeros(_WARPS)
     typical = sizes[int(len(sizes) * _TYPICAL_SHARE)] or sizes[sizes > 0][0]
     distances = np.clip(distances / typical, -_LARGEST_DISTANCE, _LARGEST_DISTANCE)[:, None]
-    c = (30 * np.abs(distances).max()) ** np.linspace(0, 1, _WARPS)
+    c = (30 * np.abs(distances).max()) ** np.linspace(0, 1, _WARPS - len(_SATURATIONS))
     c[-1] *= 1e3
-    warped = np.arcsinh(distances / c)
+    lengths = np.hypot(distances, _SATURATIONS)
+    warped = np.hstack([np.arcsinh(distances / c), distances / lengths])
+    slopes = np.hstack([1 / np.hypot(distances, c), np.square(_SATURATIONS) / lengths**3])
     mean, deviation = warped.mean(axis=0), warped.std(axis=0)
     deviation[deviation == 0] = 1
-    log_jacobians = -np.log(np.hypot(distances, c) * deviation).sum(axis=0)
+    log_jacobians = np.log(slopes / deviation).sum(axis=0)
     return (warped - mean) / deviation, log_jacobians, -mean / deviation

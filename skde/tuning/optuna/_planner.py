@@ -29,6 +29,7 @@ _MOST_ATTEMPTS = 32
 _VAST = 1e15  # among so many points, two random draws never coincide
 _LASTING_FIELDS = ("opens", "lost")  # other workers may already have acted on these
 _BOUNDS_EVERY = 10  # trials between looks at whether the best one lies on a bound
+_LONGEST_NAMES = 250  # characters, so that a note stays below the 2048 that databases allow
 _POSITION = FloatDistribution(0, 1)
 
 Distributions = dict[str, BaseDistribution]
@@ -213,7 +214,12 @@ class Planner:
         }
         positions = {name: values.pop(name)[1] for name in relative}
         phase = "start" if self._adviser.starting else "screen"
-        return _Plan({"phase": phase, "key": f"{held.keys(row)[0]:x}"}, values, positions, repeats)
+        note: dict[str, Any] = {"phase": phase, "key": f"{held.keys(row)[0]:x}"}
+        # Such a range can shrink to one value, which would hide what was planned.
+        integers = [name for name in relative if view.ranges[name].variable.levels < math.inf]
+        if integers and len(str(integers)) < _LONGEST_NAMES:
+            note["positions"] = {name: round(positions[name], 5) for name in integers}
+        return _Plan(note, values, positions, repeats)
 
     def _fixed(
         self,

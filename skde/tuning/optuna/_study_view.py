@@ -86,13 +86,16 @@ class TrialReader:
 
 
 def positions_of(trial: FrozenTrial) -> dict[str, float]:
-    """Return the place of each number within its range."""
+    """Return the place of each number within its range; the planned one if that has no width."""
+    planned = read_note(trial).get("positions", {})
     variables = {name: from_optuna(each) for name, each in trial.distributions.items()}
-    return {
+    positions = {
         name: float(variable.positions(np.array(trial.params[name], float)))
         for name, variable in variables.items()
         if variable.ordered
     }
+    single = [name for name in planned if name in variables and variables[name].levels == 1]
+    return positions | {name: planned[name] for name in single}
 
 
 def point_of(trial: FrozenTrial) -> dict[str, float]:
