@@ -116,12 +116,15 @@ class GaussianProcess:
         The likeliest column of the values. Predictions are on its scale.
     values : ndarray
         That column.
+    misfit : float
+        Minus the log marginal likelihood.
     """
 
     def __init__(self, seen: Observations, hyperparameters: Floats) -> None:
         self._hyperparameters = hyperparameters
         self._posterior = _Posterior(seen, _Features(seen), hyperparameters)
         self.warp, self.values = self._posterior.warp, self._posterior.values
+        self.misfit = self._posterior.misfit
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the standard deviation of the value at each point, without noise."""

@@ -25,6 +25,7 @@ from skde.engine import Run
 from skde.engine.operators import between, binomial, differential, draw_below
 from skde.numerics import Floats, Mask
 
+from ._axes import MANY_LEVELS
 from ._branches import Branch, choose_branch
 from ._pool import Cube, Pool
 from ._surrogate import Surrogate
@@ -51,7 +52,6 @@ _TRUSTED_MEMBERS = 5  # the trust region reaches as far as these best ones lie a
 _TRUSTED_RADIUS = (0.02, 0.2)
 _FULL_STALL = 8  # trials without a gain, after which it may shrink to the shortest step
 _PROBE_STEP = 0.2  # the least, from the values that the members have
-_MANY_LEVELS = 20  # a grid with more is treated like a continuous range
 _TO_THE_BOUND = 0.75  # of the way is as far as a step goes, since many models break down there
 _AT_THE_BOUND = 0.01  # from so near, it may go all the way
 _NEAR = 0.01  # a point so near a known one is a repeat, unless it may be better
@@ -201,7 +201,7 @@ class Screening:
     def _reach(self, best: Floats) -> Floats:
         """Return the lower and upper ends of the steps from the best position."""
         box, ends = self._box, np.array([self._cube.low, self._cube.high])
-        short = box.ordered & (box.levels > _MANY_LEVELS) & (np.abs(ends - best) > _AT_THE_BOUND)
+        short = box.ordered & (box.levels > MANY_LEVELS) & (np.abs(ends - best) > _AT_THE_BOUND)
         ends = np.where(short, best + _TO_THE_BOUND * (ends - best), ends)
         return np.where(box.periodic, [[-1], [2]], ends)
 

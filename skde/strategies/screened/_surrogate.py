@@ -2,9 +2,11 @@
 
 Every quantity is modelled as ``asinh(distance / c)``, where the distance is from a threshold: the
 best feasible value for an objective, and the limit for a constraint. A large c leaves it linear
-and a small one takes its logarithm, and the process picks c by likelihood, or else a warp that levels
-off. So units, offsets and a few huge values do not matter. A failed result says nothing about the objective. Failure is one more
-constraint, but only while the results show that it depends on the point.
+and a small one takes its logarithm. The process picks c by likelihood, or else a warp that levels
+off. So units, offsets and a few huge values do not matter.
+
+A failed result says nothing about the objective. Failure is one more constraint, but only while
+the results show that it depends on the point.
 
 With one objective, a candidate's merit is the logarithm of its expected improvement [1] times its
 probability of being feasible [2]. With several it is the hypervolume that its lower confidence
@@ -35,6 +37,7 @@ from skde.engine import Box, Population, Run
 from skde.numerics import Floats, Indices, Mask
 from skde.numerics.process import GaussianProcess, Observations
 
+from ._axes import Axes
 from ._pool import Pool
 
 _MOST_CONSTRAINTS = 6  # with models of their own; the least often violated share the last
@@ -50,8 +53,6 @@ _MOST_RISK = 0.17  # of a failure that is the point's fault
 _FEWEST_RANDOM_FAILURES = 3  # with fewer, a failing region would look like chance too
 _PARTIAL_VARIANCE = 0.05  # of a value estimated at the lowest fidelity
 _UNKNOWN = 1e4  # the variance of a value that says nothing
-_SPREAD = 0.3  # the standard deviation of positions that fill their range
-_LEAST_SPREAD = 0.2  # or else points that agree, as on a bound, make all others seem remote
 _OPTIMISM = 1.0  # standard deviations from the mean to the lower confidence bound
 _DIRECTIONS = 96  # along which a gain in hypervolume is measured
 _SETTLED, _REFIT_EVERY = 64, 16  # results; fewer are fitted more often
@@ -92,11 +93,9 @@ class Surrogate:
         window = earlier = pool.window(run, rows)
         if len(rows) % interval:
             earlier = pool.window(run, rows[: len(rows) - len(rows) % interval])
-        self.zoom = _zoom(run.box, earlier.points)
-        self._axes = _Axes(run.box, window, self.zoom)
-        targets = fitted = _targets(_Axes(run.box, earlier, self.zoom), earlier)
-        if earlier is not window:
-            targets = _targets(self._axes, window)
+        self._axes, fitted = _likeliest_axes(run.box, earlier)
+        self.zoom = self._axes.zoom
+        targets = fitted if earlier is window else _targets(self._axes, window)
 
         self.fails_at_random = False
         self._objectives: list[GaussianProcess] = []
@@ -240,6 +239,18 @@ def _refit_interval(run: Run, pool: Pool, rows: Indices) -> int:
     return interval if one_model and not run.selection.several else 2 * interval
 
 
+def _likeliest_axes(box: Box, window: Population) -> tuple[Axes, dict[str, _Target]]:
+    """Return plain or stretched axes, whichever suit a single objective, and their targets."""
+    kinds = Axes.options(box, window.points)[: 1 if "objectives" in window.outputs else None]
+    options = [(axes, _targets(axes, window)) for axes in kinds]
+
+    def misfit(option: tuple[Axes, dict[str, _Target]]) -> float:
+        seen = option[1]["objective 0"].seen
+        return GaussianProcess(seen, _hyperparameters(seen)).misfit
+
+    return min(options, key=misfit) if len(options) > 1 else options[0]
+
+
 def _hyperparameters(seen: Observations) -> Floats:
     parts = (seen.points, seen.values, seen.variances, seen.ordered)
     key = hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
@@ -250,55 +261,12 @@ def _hyperparameters(seen: Observations) -> Floats:
     return _FITS[key]
 
 
-def _zoom(box: Box, ranked: Floats) -> Floats:
-    """As the better points converge, distances are measured against their spread."""
-    spreads = np.full(box.dimension, _SPREAD)
-    for column in np.flatnonzero(box.ordered & ~box.periodic):
-        known = ranked[~np.isnan(ranked[:, column]), column]
-        if len(known) > 4:
-            better = known[: 1 + 2 * len(known) // 3]
-            spreads[column] = max(better.std(), _LEAST_SPREAD * known.std())
-    zoom = _SPREAD / np.maximum(spreads, np.maximum(1 / box.levels, 1e-9))
-    # One variable that is stuck would have only ever shorter steps, so none exceeds their mean.
-    if (straight := box.ordered & ~box.periodic).any():
-        zoom = np.minimum(zoom, np.exp(np.log(np.maximum(zoom[straight], 1)).mean()))
-    return np.where(box.unbounded.any(axis=0) & (spreads > _SPREAD), zoom, np.maximum(zoom, 1))
-
-
-class _Axes:
-    """The inputs of the processes: positions around the best one.
-
-    A periodic variable is a point on a circle. An inactive one sits at the middle of its range,
-    since its parent already tells the branches apart. Options with an embedding are told apart
-    by that alone.
-    """
-
-    def __init__(self, box: Box, window: Population, zoom: Floats) -> None:
-        self._periodic, self._embeddings, self._zoom = box.periodic, box.embeddings, zoom
-        self._centre = np.where(box.ordered, np.nan_to_num(window.points[0], nan=0.5), 0)
-        added = box.periodic.sum() + sum(table.shape[1] for table in box.embeddings.values())
-        self.ordered = np.r_[box.ordered, np.ones(added, bool)]
-
-    def features(self, positions: Floats) -> Floats:
-        positions = np.where(np.isnan(positions), 0.5, positions)
-        columns = [features := (positions - self._centre) * self._zoom]
-        if self._periodic.any():
-            angles = 2 * np.pi * features[:, self._periodic]
-            features[:, self._periodic] = np.sin(angles) / 3
-            columns.append((1 - np.cos(angles)) / 3)
-        for column, table in self._embeddings.items():
-            rows = table[np.clip(positions[:, column] * len(table), 0, len(table) - 1).astype(int)]
-            features[~np.isnan(rows).any(axis=1), column] = -1  # as if they were one option
-            columns.append(np.nan_to_num(rows - 0.5))
-        return np.hstack(columns)
-
-
 def _fidelity_gaps(window: Population) -> Floats:
     """Return 0 for a complete result, and up to 1 for one whose value is an estimate."""
     return np.nan_to_num(1 - window.outputs.get("fidelity", np.ones((len(window), 1)))[:, 0])
 
 
-def _targets(axes: _Axes, window: Population) -> dict[str, _Target]:
+def _targets(axes: Axes, window: Population) -> dict[str, _Target]:
     """Return what there is to model, by name."""
     gaps = _fidelity_gaps(window)
     points, feasible = axes.features(window.points), window.violations == 0

@@ -75,7 +75,14 @@ def test_integers_whose_ranges_depend_on_each_other():
             loss += math.log(size / best) ** 2
         return loss
 
-    assert min(optimize(objective, 60, seed=seed).best_value for seed in range(2)) < 0.2
+    assert optimize(objective, 60).best_value < 0.1  # TPE ends at about 0.3
+
+
+def test_a_parameter_that_should_have_had_a_log_scale():
+    def objective(trial):
+        return math.log((1 - trial.suggest_float("momentum", 0, 0.9999)) / 0.01) ** 2 + plane(trial)
+
+    assert optimize(objective, 45).best_value < 0.05
 
 
 def test_parameters_without_effect_stay_spread_out():
