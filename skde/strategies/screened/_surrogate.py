@@ -56,9 +56,10 @@ _UNKNOWN = 1e4  # the variance of a value that says nothing
 _OPTIMISM = 1.0  # standard deviations from the mean to the lower confidence bound
 _DIRECTIONS = 96  # along which a gain in hypervolume is measured
 _SETTLED, _REFIT_EVERY = 64, 16  # results; fewer are fitted more often
+_CLEARLY_LIKELIER = 3.0  # the logarithm of a ratio of likelihoods
 _FITS_KEPT = 128
 _INERT = 0.25  # of the gap from the best value to the median: a smaller effect is none
-_INERT_EVIDENCE = 10  # results for each variable; with fewer, that limit is lower in proportion
+_INERT_EVIDENCE = 5  # results for each variable; with fewer, that limit is far lower
 _INERT_STEPS = 4  # values at which that is tested
 _EXPLORATION = 1.4  # a fitted process underestimates its errors by about this factor
 _FITS: dict[bytes, Floats] = {}  # hyperparameters by a hash of their data; it only saves time
@@ -188,7 +189,7 @@ class Surrogate:
         lines = np.where(changed, np.linspace(0, 1, _INERT_STEPS)[:, None, None], position)
         features = self._axes.features(np.vstack([*lines, position]))
         inert = np.ones(len(position), bool)
-        limit = _INERT * min(1, len(self.ranked) / (_INERT_EVIDENCE * len(position)))
+        limit = _INERT * min(1, len(self.ranked) / (_INERT_EVIDENCE * len(position))) ** 2
         for process in self._processes:
             means = process.predict(features)[0]
             effects = np.abs(means[:-1] - means[-1]).reshape(_INERT_STEPS, -1).max(axis=0)
@@ -243,12 +244,11 @@ def _likeliest_axes(box: Box, window: Population) -> tuple[Axes, dict[str, _Targ
     """Return plain or stretched axes, whichever suit a single objective, and their targets."""
     kinds = Axes.options(box, window.points)[: 1 if "objectives" in window.outputs else None]
     options = [(axes, _targets(axes, window)) for axes in kinds]
-
-    def misfit(option: tuple[Axes, dict[str, _Target]]) -> float:
-        seen = option[1]["objective 0"].seen
-        return GaussianProcess(seen, _hyperparameters(seen)).misfit
-
-    return min(options, key=misfit) if len(options) > 1 else options[0]
+    if len(options) == 1:
+        return options[0]
+    objectives = (targets["objective 0"].seen for _, targets in options)
+    plain, stretched = (GaussianProcess(seen, _hyperparameters(seen)).misfit for seen in objectives)
+    return options[1] if plain - stretched > _CLEARLY_LIKELIER else options[0]
 
 
 def _hyperparameters(seen: Observations) -> Floats:
