@@ -14,7 +14,7 @@ def on_bounds(box: MixedBox, best: Sequence[Point]) -> dict[str, str]:
     """Return "lower" or "upper" for each parameter that all the `best` points have at that end."""
     positions = box.locate(best)
     ranged = box.ordered & ~box.periodic & (box.levels >= _FEWEST_LEVELS)
-    found = {}
+    found: dict[str, str] = {}
     for side, end in (("lower", 0.0), ("upper", 1.0)):
         outermost = box.snap(np.full((1, box.dimension), end))
         there = ranged & (np.abs(positions - outermost) <= _MARGIN).all(axis=0)

@@ -116,8 +116,8 @@ def compare_models(
     tasks, seeds = [one_of("task", task, tuple(MODEL_TASKS)) for task in tasks], list(seeds)
     results = {}
     for tuner in tuners:
-        scores = [[_tune(task, tuner, budget, seed) for seed in seeds] for task in tasks]
-        results[tuner] = dict(zip(("validation", "held_out"), np.moveaxis(scores, -1, 0)))
+        scores = np.array([[_tune(task, tuner, budget, seed) for seed in seeds] for task in tasks])
+        results[tuner] = {"validation": scores[..., 0], "held_out": scores[..., 1]}
     return results
 
 

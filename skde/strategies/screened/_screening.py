@@ -248,7 +248,7 @@ class Screening:
             donor = np.take_along_axis(donors, rng.integers(donors.shape[1], size=shape), axis=1)
             mutants = np.where(box.ordered, mutants, np.take_along_axis(members, donor, axis=0))
         trials = binomial(rng, members[leader], mutants, between(RECOMBINATION, rng.random(count)))
-        free = np.count_nonzero(active & (box.levels > 1))
+        free = int(np.count_nonzero(active & (box.levels > 1)))
         redrawn = rng.random(shape) < _REDRAWS / max(free, 2)
         return np.where(redrawn, self._random(count), np.clip(trials, *ends))
 

@@ -307,7 +307,7 @@ def _failed(window: Population) -> Mask:
 
 def _constraints(window: Population) -> dict[str, Floats]:
     """Return the margins of the constraints that have been violated."""
-    found = {}
+    found: dict[str, Floats] = {}
     if (margins := window.outputs.get("margins")) is not None:
         counts = (margins > 0).sum(axis=0)
         columns = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]

@@ -82,6 +82,7 @@ multimetric_, classes_, n_features_in_, feature_names_in_
         **AdaptiveSearchCV._parameter_constraints,
         "factor": [Interval(Real, 1, None, closed="neither")],
     }
+    _checked_cv_orig: Any  # the host's splitter
     _BUDGET = "n_candidates"
     _DECISIVE = (
         *AdaptiveSearchCV._DECISIVE,
