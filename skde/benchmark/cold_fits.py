@@ -232,7 +232,7 @@ def summarize(outcomes: Iterable[Outcome]) -> str:
     """Return the cells of a row of the table. Times and calls are medians."""
     right, warned, seconds, calls = map(np.array, zip(*outcomes))
     shares = (f"{np.mean(each):.1%}" for each in (right, ~right & ~warned, right & warned))
-    return " | ".join([*shares, f"{1000 * np.median(seconds):.2g}", f"{np.median(calls):.0f}"])
+    return " | ".join([*shares, f"{1000 * np.median(seconds):.0f}", f"{np.median(calls):.0f}"])
 
 
 def print_shares(curves: dict[str, Curve], seeds: list[int], styles: list[str]) -> None:

@@ -179,6 +179,19 @@ def test_a_model_may_raise_far_from_the_guess():
     assert curve_fit(picky, TIME, DATA, [1, 1, 1])[0][1] == pytest.approx(1 / SCIPYS[0][1], 1e-4)
 
 
+def test_a_model_that_keeps_its_parameters_and_checks_them_all_at_each_change():
+    state = dict(zip("akc", TRUTH))  # as the variogram models of GSTools do
+
+    def stateful(t, *p):
+        for name, value in zip(state, p):
+            state[name] = float(value)
+            if min(state.values()) <= 0:
+                raise ValueError("must be positive")
+        return decay(t, *state.values())
+
+    assert_same(curve_fit(stateful, TIME, DATA, [1, 1, 1], bounds=(0, np.inf)), SCIPYS)
+
+
 def test_a_model_that_cannot_run_raises_at_once():
     with pytest.raises(ValueError, match="broadcast"):
         curve_fit(lambda t, a: a * t[1:], TIME, DATA)
