@@ -21,7 +21,7 @@ from skde.strategies.baselines._classic import Classic, Custom
 
 from ._clock import Clock
 from ._ledger import Ledger
-from ._steps import Options, Steps
+from ._steps import RunOptions, Steps
 from ._watching import IdleWatch, Progress
 from .checkpoint._checkpoint import Checkpoint
 from .evaluation._evaluator import Evaluator
@@ -36,7 +36,11 @@ class Driver:
     """Runs a search to its end."""
 
     def __init__(
-        self, search: Search, evaluator: Evaluator, options: Options, checkpoint: Checkpoint | None
+        self,
+        search: Search,
+        evaluator: Evaluator,
+        options: RunOptions,
+        checkpoint: Checkpoint | None,
     ) -> None:
         self._search, self._run, self._evaluator = search, search.run, evaluator
         self._options, self._checkpoint = options, checkpoint

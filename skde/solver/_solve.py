@@ -30,7 +30,7 @@ from skde.strategies.baselines._classic import UPDATING, Classic, Custom
 
 from ._call import UNSET, Call
 from ._driver import Driver
-from ._steps import Options
+from ._steps import RunOptions
 from .checkpoint._checkpoint import Checkpoint
 from .checkpoint._identity import Identity
 from .checkpoint._journal import Journal
@@ -58,7 +58,7 @@ def solve(call: Call, several: bool = False) -> OptimizeResult:
         wide = _is_serial(call.workers) and (bool(call.vectorized) or call.updating == "deferred")
         terms = read_terms(box, settings, call, 1 if streamed is None else streamed.size(), wide)
         search = Search(box, settings, terms, generator, selection)
-        options = Options.read(call, box, task, streamed)
+        options = RunOptions.read(call, box, task, streamed)
         store = _make_checkpoint(call, search, given, rules)
         if store is not None:
             stack.enter_context(locked(store.path))

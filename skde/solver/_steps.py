@@ -43,7 +43,7 @@ _NO_WAITING = (Stop.TARGET, Stop.UNBOUNDED)  # these end a run with points still
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class RunOptions:
     """The checked arguments that the engine has no part in."""
 
     polish: bool | Callable[..., Any]
@@ -55,7 +55,7 @@ class Options:
     streamed: Dispatcher | None  # the workers, if they get points singly
 
     @classmethod
-    def read(cls, call: Call, box: Box, task: Task, streamed: Dispatcher | None) -> Options:
+    def read(cls, call: Call, box: Box, task: Task, streamed: Dispatcher | None) -> RunOptions:
         max_time = math.inf if call.max_time is None else real_number("max_time", call.max_time, 0)
         earlier = None if call.evaluated is None else EarlierResults(call.evaluated, box, task)
         return cls(
@@ -80,7 +80,7 @@ class Steps:
         search: Search,
         evaluator: Evaluator,
         ledger: Ledger,
-        options: Options,
+        options: RunOptions,
         clock: Clock,
     ) -> None:
         self.shield, self._clock = Shield(), clock

@@ -41,7 +41,7 @@ _AT_THE_BEST, _ERRORS = 1e-6, 8
 _LIKE_THE_BEST = 0.6  # the chance that a start has about the magnitudes of the best minimum
 _INTEGER_HOP, _IDLE_HOP = 0.5, 0.7  # the chances that a hop moves an integer, or the idle variables
 _MOVES_PER_VARIABLE, _MOST_MOVES = 5, 200
-_MOVES_IF_ALONE = 120  # in very few variables, lines through the best point cover much of the box
+_ITERATIONS_IF_ALONE = 8  # in very few variables, lines through the best point cover much more
 _WIDE_SHARE = 0.25  # of a wide batch; the rest serves the populations better
 _PRIOR, _PRIOR_UNDER_CONSTRAINTS = 0.4, 2.5
 _HALF_LIFE = 15  # of those weights, in attempts without a gain
@@ -305,7 +305,8 @@ class LocalSearch(Searcher):
         columns, values = np.flatnonzero(ends), np.where(point == box.lower, box.upper, box.lower)
         values = values[columns]
         if self.switches.scan and not run.terms.residuals:
-            count = max(_MOVES_PER_VARIABLE, _MOVES_IF_ALONE // box.dimension**2)
+            alone = _ITERATIONS_IF_ALONE * run.terms.iteration_points
+            count = max(_MOVES_PER_VARIABLE, min(alone // box.dimension**3, _MOST_MOVES))
             drawn = scales(run).sample(run.rng, count)
             columns = np.append(columns, np.indices(drawn.shape)[1])
             values = np.append(values, drawn)

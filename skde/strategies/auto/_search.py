@@ -9,7 +9,7 @@ import numpy as np
 from skde.engine import Batch, Population, Run, stored
 from skde.numerics import Floats
 
-from ._verdict import Evidence, Result
+from ._verdict import Evidence, Standing
 
 
 @stored
@@ -32,7 +32,7 @@ class Switches:
 
 
 @dataclass(eq=False, kw_only=True)
-class Attempt(Result):
+class Attempt(Standing):
     """One run of a search, from its start to its end."""
 
     number: int = 0  # identifies it in the tags of its batches

@@ -79,7 +79,7 @@ _LEARNING_RATE = 0.3  # of `smooth` and `flat`
 
 @stored
 @dataclass(eq=False, kw_only=True)
-class Result:
+class Standing:
     """How far an attempt has come."""
 
     origin: Origin = "best"
@@ -90,7 +90,7 @@ class Result:
         return self.origin not in ("best", "hop")
 
 
-def rank(result: Result) -> tuple[float, float]:
+def rank(result: Standing) -> tuple[float, float]:
     """Return the key that sorts results from best to worst."""
     return result.reached.real, result.reached.imag
 
@@ -111,7 +111,7 @@ class Evidence:
     smooth: float = 0.5
     flat: float = 0.0
     noise: float = 0.0  # the error of a value, as a descent has estimated it at the best point
-    results: list[Result] = field(default_factory=list)  # of finished attempts, the best first
+    results: list[Standing] = field(default_factory=list)  # of finished attempts, the best first
     attempts: int = 0  # that have finished, but for those from the best point
     abandoned: int = 0  # independent attempts that were heading for a worse minimum
     record: complex = WORST  # the best score after the last real gain
@@ -193,12 +193,12 @@ class Evidence:
             self.record, self.record_at, self.attempts_since_record = best, run.npoints, 0
         return gained
 
-    def note_end(self, result: Result) -> None:
+    def note_end(self, result: Standing) -> None:
         """Note an attempt that has finished."""
         self.attempts_since_record += 1
         if result.origin != "best":
             self.attempts += 1
-            results = [*self.results, Result(origin=result.origin, reached=result.reached)]
+            results = [*self.results, Standing(origin=result.origin, reached=result.reached)]
             self.results = sorted(results, key=rank)[:_MOST_KEPT]
 
     def note_landscape(self, smooth: bool, flat: bool) -> None:
@@ -240,7 +240,7 @@ class Evidence:
 
     # The verdict
 
-    def verdict(self, run: Run, under_way: Sequence[Result]) -> Stop | None:
+    def verdict(self, run: Run, under_way: Sequence[Standing]) -> Stop | None:
         """Return a reason to stop after an attempt, if there is one."""
         best = self._best_minima(run)
         hits = self._hits(run, best, under_way)
@@ -263,7 +263,7 @@ class Evidence:
             return Stop.PLATEAU
         return Stop.UNCONFIRMED if best.any() else Stop.STAGNATED
 
-    def suffices(self, run: Run, under_way: Sequence[Result], last: bool = True) -> bool:
+    def suffices(self, run: Run, under_way: Sequence[Standing], last: bool = True) -> bool:
         """Tell whether a run that ends now is a success. It takes more if it could go on."""
         best = self._best_minima(run)
         hits = self._hits(run, best, under_way, ROUGH if last else 1.0)
@@ -295,10 +295,10 @@ class Evidence:
         needed = (_LEAST_WEIGHT + extra) * (_CAUTION if doubtful else 1)
         needed += _EXTRA_ON_A_LATTICE * run.box.integer.any()
         enough = sum(weights[origin] for origin in hits) >= needed
-        return enough and not (self._is_young(run) or self._is_plateau(run, best))
+        return bool(enough and not (self._is_young(run) or self._is_plateau(run, best)))
 
     def _hits(
-        self, run: Run, best: Mask, under_way: Sequence[Result], slack: float = 1.0
+        self, run: Run, best: Mask, under_way: Sequence[Standing], slack: float = 1.0
     ) -> list[Origin]:
         """Return the origins of the attempts that have reached the best value."""
         value = float(run.best.values[0])
