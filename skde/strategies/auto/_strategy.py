@@ -113,7 +113,9 @@ class Auto(Strategy):
 
     def is_close_enough(self, run: Run) -> bool:
         scheduler: Scheduler = run.memory.scheduler
-        return not run.selection.noisy and scheduler.evidence.suffices(run, scheduler.under_way())
+        if run.selection.noisy:
+            return False
+        return scheduler.evidence.suffices(run, scheduler.under_way(), at_limit=True)
 
     def _switches(self, run: Run) -> Switches:
         terms, integer = run.terms, run.box.integer

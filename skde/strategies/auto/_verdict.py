@@ -51,7 +51,7 @@ _FEW_PARAMETERS = 4  # of a fit; with more, it takes many hops to redraw just th
 
 # The hits that suffice. A doubling of the run since the last gain counts as this share of a hit,
 # and a doubling of the other minima as much against it.
-_SUFFICIENT, _SUFFICIENT_SO_FAR, _DOUBLING = 0.75, 1.5, 0.5
+_SUFFICIENT, _SUFFICIENT_AT_A_LIMIT, _DOUBLING = 1.5, 0.75, 0.5
 _MOST_DOUBLINGS = 3
 _SHARED = 0.5  # of a population's hit
 # Annealing ends at one of countless minima, and a better one is slow to show. So time alone proves
@@ -255,7 +255,7 @@ class Evidence:
         if waited < max(wait, _PATIENCE * self.record_at):
             return None
         last = waited >= _LAST_WAIT * wait
-        if (last or not refining) and self.suffices(run, under_way, last):
+        if (last or not refining) and self.suffices(run, under_way, at_limit=False):
             return Stop.CONVERGED
         if not last:
             return None
@@ -263,10 +263,13 @@ class Evidence:
             return Stop.PLATEAU
         return Stop.UNCONFIRMED if best.any() else Stop.STAGNATED
 
-    def suffices(self, run: Run, under_way: Sequence[Standing], last: bool = True) -> bool:
-        """Tell whether a run that ends now is a success. It takes more if it could go on."""
+    def suffices(self, run: Run, under_way: Sequence[Standing], at_limit: bool) -> bool:
+        """Tell whether a run that ends now is a success.
+
+        A caller who sets a limit accepts less: fewer hits, which agree in fewer digits.
+        """
         best = self._best_minima(run)
-        hits = self._hits(run, best, under_way, ROUGH if last else 1.0)
+        hits = self._hits(run, best, under_way, ROUGH if at_limit else 1.0)
         run.evidence = self._describe(run, best, hits)
         if not hits or self._is_young(run) or self._is_plateau(run, best):
             return False
@@ -280,7 +283,7 @@ class Evidence:
         against = math.log2(1 + self._count_others(best))
         # Among smooth minima, populations follow the same trend, and may share its error.
         count = len(hits) - _SHARED * self.smooth * hits.count("population")
-        needed = _SUFFICIENT if last else _SUFFICIENT_SO_FAR
+        needed = _SUFFICIENT_AT_A_LIMIT if at_limit else _SUFFICIENT
         return "scan" in hits or count + _DOUBLING * (doublings - against) >= needed
 
     def _confirms(self, run: Run, best: Mask, hits: list[Origin]) -> bool:
