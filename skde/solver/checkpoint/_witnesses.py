@@ -126,7 +126,7 @@ def _slack(run: Run, findings: Content, stored: Floats, evaluator: Evaluator) ->
 
 def _refresh(best: Population, fresh: Population, returned: bool) -> None:
     """Give the best point today's last digits, and its constraint values if it has none."""
-    if fresh.values[0] < np.inf:
+    if max(fresh.values[0], best.values[0]) < np.inf:  # a skipped objective stays unknown
         best.scores.imag = fresh.values
     if "constraints" in fresh.outputs and not returned:
         best.outputs.setdefault("constraints", fresh.outputs["constraints"])

@@ -266,10 +266,11 @@ class Evidence:
     def suffices(self, run: Run, under_way: Sequence[Standing], at_limit: bool) -> bool:
         """Tell whether a run that ends now is a success.
 
-        A caller who sets a limit accepts less: fewer hits, which agree in fewer digits.
+        A caller who sets a limit accepts fewer hits.
         """
         best = self._best_minima(run)
-        hits = self._hits(run, best, under_way, ROUGH if at_limit else 1.0)
+        rough = at_limit and not self.is_smooth  # at a kink the last digits come slowly
+        hits = self._hits(run, best, under_way, ROUGH if rough else 1.0)
         run.evidence = self._describe(run, best, hits)
         if not hits or self._is_young(run) or self._is_plateau(run, best):
             return False
