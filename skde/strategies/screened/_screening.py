@@ -160,6 +160,8 @@ class Screening:
         ends = self._trust_region(parents) if trusted else self._reach(best)
         # A variable without effect is drawn afresh. That tests it, and keeps it from looking tuned.
         inert = surrogate.inert(np.where(active, best, np.nan))
+        # If none has an effect, the model has taken the best result for noise, perhaps wrongly.
+        inert &= not inert[active].all()
         inert &= active & box.ordered & ~box.unbounded.any(axis=0)
         ends = np.where(inert, self._random(1), ends)
 
