@@ -50,11 +50,12 @@ _DRAWS_AT_ONCE = 192
 _TRUSTED_SHARE, _PROBE_SHARE = 0.4, 0.2  # of the trials
 _TRUSTED_MEMBERS = 5  # the trust region reaches as far as these best ones lie apart
 _TRUSTED_RADIUS = (0.02, 0.2)
-_FULL_STALL = 8  # trials without a gain, after which it may shrink to the shortest step
+_FULL_STALL, _MOST_STALLS = 8, 2  # each so many trials without a gain may shrink it tenfold
 _PROBE_STEP = 0.2  # the least, from the values that the members have
 _TO_THE_BOUND = 0.75  # of the way is as far as a step goes, since many models break down there
 _AT_THE_BOUND = 0.01  # from so near, it may go all the way
 _NEAR = 0.01  # a point so near a known one is a repeat, unless it may be better
+_CROWD = 4  # until so many lie that near, shorter steps are allowed: it may be a narrow well
 _SURENESS = (0.3, -2)  # by how many standard deviations, from no distance to that one
 
 
@@ -193,8 +194,9 @@ class Screening:
         scale = np.where(np.isinf(self._box.levels), 1, self._box.levels)
         new, old = positions * scale, np.concatenate([known.points, self._out]) * scale
         gaps = cdist(np.nan_to_num(new, nan=-1), np.nan_to_num(old, nan=-1), "chebyshev")
+        crowded = np.count_nonzero(gaps < _NEAR, axis=1) >= _CROWD
         gaps = gaps.min(axis=1, initial=np.inf)
-        repeats = gaps < _NEAR
+        repeats = crowded | (gaps < _NEAR * _SHORTEST_STEP)
         sureness = np.interp(gaps[repeats], (0, _NEAR), _SURENESS)
         gains = surrogate.improves(positions[repeats], sureness)
         repeats[repeats] = (gaps[repeats] <= self._box.resolution) | ~gains
@@ -215,7 +217,7 @@ class Screening:
         best, reach = members[0], self._reach(members[0])
         radius = np.clip(np.abs(members[:_TRUSTED_MEMBERS] - best).max(axis=0), *_TRUSTED_RADIUS)
         stall = self._pool.count - 1 - self._pool.serials[self._pool.results.scores.argmin()]
-        radius *= _SHORTEST_STEP ** (self._rng.random() * min(stall / _FULL_STALL, 1))
+        radius *= _SHORTEST_STEP ** (self._rng.random() * min(stall / _FULL_STALL, _MOST_STALLS))
         radius = np.maximum(radius, 1 / self._box.levels)
         return np.where(self._box.ordered, np.clip([best - radius, best + radius], *reach), reach)
 
