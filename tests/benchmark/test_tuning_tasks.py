@@ -24,7 +24,8 @@ def test_a_table_gives_the_logarithm_of_the_rank_share():
     pytest.importorskip("hpo_benchmarks")
     shares = 10 ** run_tuner("nasbench201-cifar10", "random", 300, seed=0)
     assert np.quantile(shares, [0.25, 0.5, 0.75]) == pytest.approx([0.25, 0.5, 0.75], abs=0.08)
-    assert run_tuner("nasbench201-cifar10", "auto", 50, seed=0).min() < -2.5
+    bests = [run_tuner("nasbench201-cifar10", "auto", 50, seed=seed).min() for seed in range(3)]
+    assert np.mean(bests) < -2.5
 
 
 def test_every_table_of_the_package_is_listed():

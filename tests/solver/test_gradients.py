@@ -46,7 +46,7 @@ def test_both_forms_give_the_same_run_and_count_their_calls():
     result = solve(objective, jac=lambda x: gradient.append(x) or rosen_der(x))
     assert result.success and result.fun < 1e-12
     assert (result.nfev, result.njev) == (len(objective.values), len(gradient))
-    assert result.nfev < solve(jac=None).nfev
+    assert solve(target=1e-10).nfev < solve(jac=None, target=1e-10).nfev
     assert_same(solve(both, jac=True), result)
 
 

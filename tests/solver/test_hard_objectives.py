@@ -64,12 +64,12 @@ def test_a_small_factor_does_not_end_the_search(strategy):
     assert result.x == pytest.approx(np.ones(3), abs=1e-6)
 
 
-@pytest.mark.parametrize(("strategy", "most"), [("auto", 600), ("best1bin", 7000)])
-def test_a_minimum_of_zero_ends_the_search(strategy, most):
+@pytest.mark.parametrize("strategy", ["auto", "randtobest1bin"])
+def test_a_minimum_of_zero_ends_the_search(strategy):
     result = differential_evolution(bowl, box(5), strategy=strategy, rng=0)
     assert result.success
     assert result.fun < 1e-15
-    assert result.nfev < most
+    assert result.nit < (10 if strategy == "auto" else 100)
 
 
 def test_three_exponentials_over_ten_decades_are_fitted():

@@ -99,9 +99,9 @@ def test_a_success_far_from_the_optimum_is_counted_as_false():
 
 
 def test_generations_and_controls_come_from_the_run():
-    solver = Solver("rand1bin", population_size=10, mutation=0.6, recombination=0.8, polish=False)
+    solver = Solver("rand1bin", population_size=20, mutation=0.6, recombination=0.8, polish=False)
     (run,) = compare("shifted_sphere", solver, dimension=2, runs=1).runs
-    assert run.generations_to_threshold == pytest.approx(run.evaluations_to_threshold / 10, abs=2)
+    assert run.generations_to_threshold == pytest.approx(run.evaluations_to_threshold / 20, abs=2)
     assert set(run.control_f) == {0.6}
     assert set(run.control_cr) == {0.8}
 
