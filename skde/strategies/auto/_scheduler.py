@@ -223,7 +223,7 @@ class Scheduler:
 
     def _pay(self, run: Run, count: int) -> None:
         """Credit each search with its share of `count` points."""
-        if self.shares_last <= 0:
+        if self.shares_last <= 0 or run.width > 1:
             self.shares, self.shares_last = self._shares(run), _SHARES_LAST
         self.shares_last -= count
         for account, share in zip(self.accounts, self.shares):
