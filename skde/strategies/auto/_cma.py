@@ -151,8 +151,7 @@ class CMASearch(Searcher):
             return None
         affordable = _MOST_BUDGET * (run.terms.maxfev - run.npoints) / self.generations
         # To confirm the only minimum takes no more members, but a lattice has false ones.
-        confirms = evidence.is_unimodal and not (run.terms.spend_budget or run.box.integer.any())
-        growth = 1 if confirms else _GROWTH
+        growth = 1 if evidence.is_unimodal and not run.box.integer.any() else _GROWTH
         grown = min(growth * self.size, affordable, _MOST_COORDINATES / run.box.dimension)
         wide = run.terms.iteration_points if run.terms.wide else _WIDE_SHARE * run.width
         self.size = 2 * round(max(_usual_size(run), grown, wide) / 2)
