@@ -56,6 +56,7 @@ def test_the_answer_does_not_depend_on_n_jobs(options):
 @pytest.mark.usefixtures("worker_pool")
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_ctrl_c_keeps_the_finished_candidates_of_a_batch(backend, path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     caller, flag = os.getpid(), path.with_name("interrupted")
 
     def scoring(model, X, y):
