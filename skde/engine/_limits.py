@@ -20,14 +20,14 @@ class Limits:
     lower: Floats
     upper: Floats
     eq_tol: float | Floats  # for all components, or for each
+    calls: int = 1  # of the constraints, that a trial point may take with its repair
 
     def extended(self, count: int) -> Limits:
         """Return these limits, followed by `count` components that must be 0 or less."""
         lower, upper = np.full(count, -np.inf), np.zeros(count)
         eq_tol = np.r_[np.broadcast_to(self.eq_tol, len(self.lower)), np.zeros(count)]
-        return Limits(
-            [*self.sizes, count], np.r_[self.lower, lower], np.r_[self.upper, upper], eq_tol
-        )
+        lower, upper = np.r_[self.lower, lower], np.r_[self.upper, upper]
+        return Limits([*self.sizes, count], lower, upper, eq_tol, self.calls)
 
     @cached_property
     def equality(self) -> Mask:

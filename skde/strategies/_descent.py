@@ -83,6 +83,14 @@ class BoxDescent:
         flags[~run.box.integer] = self.state.ineffective(_problem(run))
         return flags
 
+    def tied(self, run: Run) -> Mask:
+        """Tell which search coordinates cannot move alone, since an equality depends on them."""
+        flags = np.zeros(run.box.dimension, bool)
+        if self.constrained and run.limits is not None:
+            slopes = self.state.here.slopes[:, _problem(run).constraints]
+            flags[~run.box.integer] = slopes[:, run.limits.equality].any(axis=1)
+        return flags
+
     def is_singular(self, run: Run) -> bool:
         """Tell whether a fit stands on a bound, or where the data leave some direction open."""
         here, problem = self.state.here, _problem(run)

@@ -24,6 +24,8 @@ _PENALTY = 1.5  # for a broken constraint, as a multiple of its Lagrange multipl
 _FIRST_CURVATURE = 0.3  # of the curvature that would make the first step just fill the region
 _QP_ERROR = 1e-14  # of a solved step, in units of the scale
 _LONGEST_CORRECTION = 0.75  # of the step
+_SLIGHT_PENALTY, _LATE_GAIN = 0.1, 0.01  # as shares of a step's gain, and of the value
+_MOST_SOFTENING = 0.1  # the factor on the whole Hessian, after a step that was too short
 # How far inside an inequality to aim: in its errors, and as a share of what it was just broken by.
 _SAFETY, _OVERSHOOT = 1.5, 0.2
 _MOST_EFFECT = 1e3  # of a move by a variable's scale, in sizes of the model or of the residuals
@@ -114,7 +116,7 @@ class TrustRegion:
         gain = self._merit(problem, here, here.outputs) - self._merit(problem, here, reached)
         if gain > self.gain:
             self.chosen, self.gain = 0, gain
-        if self.restoring or self.backtracked:
+        if self.restoring or self.backtracked or self._is_decided(problem, here, reached, gain):
             shortfall = 0.0
         elif (violation := _violation(problem, here, reached)) or not problem.fits:
             shortfall = violation
@@ -133,6 +135,18 @@ class TrustRegion:
             return Step.TAKEN
         return self._retry(problem, here)
 
+    def _is_decided(
+        self, problem: LocalProblem, here: Iterate, reached: Floats, gain: float
+    ) -> bool:
+        """Tell whether another correction could hardly change the gain of a step of SQP.
+
+        The last steps are corrected in full, so that they leave feasible points.
+        """
+        if problem.fits or not self.corrections or 0 <= gain <= _LATE_GAIN * abs(here.value):
+            return False
+        penalty = (self.penalties * problem.excess(reached)).sum()
+        return bool(penalty < _SLIGHT_PENALTY * abs(gain) < np.inf)  # or the value is unknown
+
     def _retry(self, problem: LocalProblem, here: Iterate) -> Step:
         """Follow a step that gained nothing with a shorter one."""
         if self.broyden_steps:  # the updated slopes may be at fault, so measure them anew
@@ -147,11 +161,14 @@ class TrustRegion:
         return Step.FAILED
 
     def moved(self, problem: LocalProblem, here: Iterate, point: Floats, outputs: Floats) -> bool:
-        """After a step that went as predicted, update the slopes by Broyden's formula."""
+        """Let the units follow the point. After a good step of a fit, use Broyden's formula."""
         step = point - here.point
         self.model.moved(step)
-        if problem.fits:  # no Hessian is carried along, so the units can follow the point
+        if isinstance(self.model, GaussNewton):
             here.scale = _scale_in_fit(problem, point, outputs, here.slopes)
+        else:
+            before, here.scale = here.scale, problem.scale_at(point)
+            self.model.rescale(here.scale / before)
         known = np.isfinite(outputs).all() and np.isfinite(here.outputs).all()
         if not (problem.fits and known and self.gain > _FAIR * self.predicted):
             return False
@@ -308,12 +325,21 @@ class Lagrangian:
     def moved(self, step: Floats) -> None:
         self.last_step = step
 
+    def rescale(self, factors: Floats) -> None:
+        """Convert to shorter units. Longer ones soften it, since the point was small by chance."""
+        if self.hessian is not None:
+            factors = np.minimum(factors, 1.0)
+            self.hessian = self.hessian * np.outer(factors, factors)
+
     def learn(self, problem: LocalProblem, here: Iterate, slopes: Floats) -> None:
         step, self.last_step = self.last_step, None
         if step is None or self.hessian is None or not len(self.multipliers):
             return
         s = step / here.scale
         y = (slopes - here.slopes) @ np.append(1.0, self.multipliers) * here.scale
+        # BFGS is slow to correct steps that are too short, so scale down first (Al-Baali, 1998).
+        if 0 < (ratio := s @ y / (s @ self.hessian @ s)) < 1:
+            self.hessian = max(ratio, _MOST_SOFTENING) * self.hessian
         image = self.hessian @ s
         expected, found = s @ image, s @ y
         if found < 0.2 * expected:

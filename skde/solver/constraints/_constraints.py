@@ -16,6 +16,7 @@ from skde.engine._limits import USABLE_BAND, Limits
 from skde.numerics import EPS, Floats
 
 EQ_TOL = 1e-8
+CALLS_PER_POINT = 10  # of the functions, where points need repair
 _NARROW = 1e-3  # relative; trial points seldom land between limits this close
 
 
@@ -129,7 +130,8 @@ class Constraints:
         low, high = np.concatenate(lower), np.concatenate(upper)
         size = np.maximum(np.minimum(np.abs(low), np.abs(high)), 1.0)
         self.narrow = (high / 2 - low / 2 <= _NARROW * size / 2) & (size < np.inf)
-        return Limits(sizes, low, high, self._tolerances)
+        calls = CALLS_PER_POINT if (self.narrow & self.nonlinear).any() else 1
+        return Limits(sizes, low, high, self._tolerances, calls)
 
 
 @np.errstate(all="ignore")

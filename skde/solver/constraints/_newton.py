@@ -22,7 +22,6 @@ from skde.numerics.quadratic_program import short_steps
 
 from ._constraints import Constraints
 
-CALLS_PER_POINT = 10
 NODES_PER_POINT, _FIRST_NODES = 5, 1000
 _MOST_KEPT, _MOST_NUMBERS = 200, 1_000_000
 

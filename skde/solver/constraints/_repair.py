@@ -14,9 +14,9 @@ from skde.engine import Box, Run
 from skde.engine.space._sampling import sample
 from skde.numerics import EPS, Floats, Mask
 
-from ._constraints import EQ_TOL, Constraints
+from ._constraints import CALLS_PER_POINT, EQ_TOL, Constraints
 from ._integers import GreedyMoves, IntegerProgram
-from ._newton import CALLS_PER_POINT, NODES_PER_POINT, USUAL_STEPS, Newton, Plan, RepairMemory
+from ._newton import NODES_PER_POINT, USUAL_STEPS, Newton, Plan, RepairMemory
 
 _LEAST_SECONDS = 0.1  # for an integer program, so that a run out of time still gets a point
 _MOST_NUMBERS = 2_000_000  # in the derivatives of the points that are moved together

@@ -16,7 +16,7 @@ import numpy as np
 
 from skde.engine import Batch, Population, Run, stored
 from skde.engine._population import USABLE, WORST
-from skde.numerics import Floats
+from skde.numerics import Floats, Mask
 from skde.numerics.local._descent import Descent
 from skde.numerics.local._quasi_newton import QuasiNewton
 from skde.strategies._descent import BoxDescent
@@ -35,8 +35,9 @@ _HOPELESS = 0.01  # give up if the latest steps gain less than this share of the
 # but that is not worth it among many minima.
 _STEPS, _STEPS_PER_VARIABLE, _STEPS_AMONG_MANY, _MANY_MINIMA = 5, 3, 3, 4
 _LAST_STEP = 1e4  # in tolerances: the most that the step before a precise enough point may gain
-# A descent has ended at the best point if it is within this share of its decrease, or its errors.
-_AT_THE_BEST, _ERRORS = 1e-6, 8
+# A descent has ended at the best point if it is within this share of its decrease, or within so
+# many standard deviations of its noise.
+_AT_THE_BEST, _DEVIATIONS = 1e-6, 8
 
 _LIKE_THE_BEST = 0.6  # the chance that a start has about the magnitudes of the best minimum
 _INTEGER_HOP, _IDLE_HOP = 0.5, 0.7  # the chances that a hop moves an integer, or the idle variables
@@ -139,7 +140,7 @@ class DescentAttempt(Attempt):
         elif state.done:
             self.done = True
             # What looks like noise to a descent that is stuck may be steps or small minima.
-            if lag <= _ERRORS * state.here.noise[0] and (state.exact or run.terms.residuals):
+            if lag <= _DEVIATIONS * state.here.noise[0] and (state.exact or run.terms.residuals):
                 evidence.noise = float(state.here.noise[0])
             as_known = np.abs(lags) <= evidence.tolerance(run, value, FINE)
             self.exact = state.exact or bool(as_known.any())
@@ -163,6 +164,7 @@ class LocalSearch(Searcher):
     handed: Population | None = None  # the end of a population, from which to descend next
     examined: complex = WORST  # the last best score that was given `follow_ups`
     follow_ups: list[str] = field(default_factory=list)
+    tied: Mask | bool = False  # the variables that an equality keeps from moving alone there
     may_scan: bool = True  # no scan has been in vain yet
     noisy: bool = True  # whether the last descent found noise
     earlier: Descent | None = None  # a descent whose Hessian gives the next a warm start
@@ -191,10 +193,10 @@ class LocalSearch(Searcher):
         state, end = attempt.descent.state, complex(attempt.descent.best.scores[0])
         self.noisy = state.here.is_noisy
         close = end.imag - best.imag <= max(
-            _AT_THE_BEST * state.decrease, _ERRORS * state.here.noise[0]
+            _AT_THE_BEST * state.decrease, _DEVIATIONS * state.here.noise[0]
         )
         if (close or not evidence.beats(run, best, end, FINE)) and self._is_new(run, evidence):
-            self.examined = best
+            self.examined, self.tied = best, attempt.descent.tied(run)
             self.follow_ups = ["scan", "move"] + ["finish"] * (not attempt.exact)
             self.earlier = state if attempt.exact else None
         elif attempt.number == 1:  # scan early, even if another search holds the best point
@@ -215,7 +217,9 @@ class LocalSearch(Searcher):
 
     def prior(self, run: Run, evidence: Evidence) -> float:
         """It suits smooth landscapes and constraints, but less so as descents fail to gain."""
-        weight = _PRIOR * evidence.smooth if run.limits is None else _PRIOR_UNDER_CONSTRAINTS
+        weight = _PRIOR * evidence.smooth
+        if run.limits is not None:  # unlike a population's, its points need no repair
+            weight = _PRIOR_UNDER_CONSTRAINTS * (1 + (run.limits.calls - 1) * evidence.smooth)
         if any(isinstance(attempt, CMAAttempt) for attempt in self.attempts):
             return max(weight, _PRIOR)  # the verdict waits for it
         return self.switches.descent * weight / (1 + evidence.attempts_since_record / _HALF_LIFE)
@@ -311,7 +315,8 @@ class LocalSearch(Searcher):
             columns = np.append(columns, np.indices(drawn.shape)[1])
             values = np.append(values, drawn)
         moved = np.arange(box.dimension) == columns[:_MOST_MOVES, None]
-        return np.where(moved, values[:_MOST_MOVES, None], point)
+        allowed = ~(moved & self.tied).any(axis=1)
+        return np.where(moved, values[:_MOST_MOVES, None], point)[allowed]
 
     def _is_new(self, run: Run, evidence: Evidence) -> bool:
         return evidence.beats(run, complex(run.best.scores[0]), self.examined, FINE)

@@ -198,3 +198,31 @@ def test_bounds_near_the_largest_float_leak_no_warning(strategy, upper, linear):
 
 def spare(x):
     return x[0] / 1e299 + x[1] / 1e299 - 1
+
+
+def test_a_descent_from_a_start_near_zero_takes_steps_of_the_right_size():
+    points = set()
+
+    def circle(x):
+        points.add(x.tobytes())
+        return x @ x
+
+    x0 = np.array([1e-3, 2e-3, 1e-3, 2])
+    options = {"constraints": NonlinearConstraint(circle, 4, 4), "x0": x0, "rng": 0}
+    result = skde.differential_evolution(
+        lambda x: -np.log(x + 1).sum(), [(0, 3)] * 4, target=1e-6 - 4 * np.log(2), **options
+    )
+    assert result.x == pytest.approx(1, abs=0.01)
+    assert len(points) < 200
+
+
+def test_smooth_equalities_leave_the_calls_to_descents_and_not_to_repair():
+    def calls_for_each_point(seed):
+        constraint = Recorder(curve)
+        equalities = NonlinearConstraint(constraint, 0, 0)
+        result = skde.differential_evolution(
+            np.sum, [(-2, 2)] * 3, constraints=equalities, maxfev=600, rng=seed
+        )
+        return len(constraint.points) / result.npoints
+
+    assert np.mean([calls_for_each_point(seed) for seed in range(3)]) < 1.6
