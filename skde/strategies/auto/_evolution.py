@@ -2,7 +2,7 @@
 
 Most runs are *short*: DE/pbest/1/bin, which mixes the parts of many good points quickly. Such a run
 ends at its horizon and leaves the last digits to the local search, and the next is twice as long.
-A long budget begins with one long run of L-SHADE (Tanabe and Fukunaga, 2014), which is
+A long budget has long runs of L-SHADE instead (Tanabe and Fukunaga, 2014), which is
 current-to-pbest/1/bin with an archive, and F and CR from a history of successes.
 """
 
@@ -36,11 +36,12 @@ from ._verdict import ROUGH, Evidence
 
 _SLOTS, _LEADERS, _FEWEST = 5, 0.2, 8  # of the history; p; and the members in the end
 _USUAL_CENTRE = 0.5  # of F and of CR
-_SHORTEST, _LONGEST = 150, 2100  # the horizon, in points for each variable
+_SHORTEST, _LONGEST = 150, 4000  # the horizon, in points for each variable
 _POINTS_PER_MEMBER, _POINTS_PER_MEMBER_IF_LONG = 30, 280  # of the horizon
 _MOST_PER_VARIABLE = 20  # members
 _LEAST_GENERATIONS = 25  # for a population whose size the caller has set
 _SHARE = 0.7  # of the remaining points, that DE may expect to get
+_LATER_SHARE = 0.35  # and once its first long run has ended
 _PRIOR = 1.2  # on a landscape that is flat in steps
 _PRIOR_AT_FIRST = 0.15  # until its first run has shown its merit
 _LONG_BUDGETS, _PRIOR_IF_LONG = (15_000, 55_000), 2.0  # over these budgets, it grows to that
@@ -87,8 +88,8 @@ class DEAttempt(PopulationAttempt):
             self.members = members.join(evaluated)
             return False
         gains = members.gains(evaluated)
-        self.archive.add(run.rng, members.points[gains > 0], len(members))
         if gains.any() and not self.short:
+            self.archive.add(run.rng, members.points[gains > 0], len(members))
             self.centres[:, self.slot] = lehmer_mean(self.F, gains), lehmer_mean(self.CR, gains)
             self.slot = (self.slot + 1) % _SLOTS
         members.replace(evaluated)
@@ -108,18 +109,22 @@ class DEAttempt(PopulationAttempt):
 @stored
 @dataclass(eq=False)
 class DESearch(Searcher):
-    """Chooses the size of the next population."""
+    """Chooses the size of the next population, given the points that the latest `spent`."""
+
+    spent: int = 0
 
     def begin(self, run: Run, evidence: Evidence) -> Attempt | None:
         switches, terms = self.switches, run.terms
         if self.attempts or (self.started and not switches.restarts):
             return None
+        left, is_long = terms.maxfev - run.npoints, _LONG_BUDGETS[0] < terms.maxfev < math.inf
+        if is_long and self.started and _LATER_SHARE * left < self.spent:
+            return None  # it would be cut off before it gains
         centre, dimension = restart_centre(run, self.started), run.box.dimension
         members, self.first = self.first, None
         if members is None or centre is not None:
             members = run.best[:0]
-        horizon = max(min(_SHARE * (terms.maxfev - run.npoints), _LONGEST * dimension), 1)
-        is_long = _LONG_BUDGETS[0] < terms.maxfev < math.inf and not self.started
+        horizon = max(min(_SHARE * left, _LONGEST * dimension), 1)
         short = switches.restarts and (switches.descent or switches.cma) and not is_long
         if short:
             horizon = min(horizon, _SHORTEST * dimension * 2**self.started)
@@ -140,6 +145,10 @@ class DESearch(Searcher):
             centres=np.full((2, _SLOTS), _USUAL_CENTRE if self.started else given),
         )
 
+    def note_end(self, run: Run, evidence: Evidence, attempt: Attempt) -> None:
+        if isinstance(attempt, DEAttempt):
+            self.spent = attempt.spent
+
     def absorb(self, run: Run, evidence: Evidence, foreign: Population) -> None:
         for attempt in self.attempts:
             assert isinstance(attempt, DEAttempt)
@@ -151,4 +160,7 @@ class DESearch(Searcher):
         weight += 0 if later else _PRIOR_AT_FIRST
         if later or self.switches.favours_descents(run) or run.terms.maxfev == math.inf:
             return weight
-        return weight + float(np.interp(run.terms.maxfev, _LONG_BUDGETS, (0, _PRIOR_IF_LONG)))
+        # A run that needs only part of the budget has time, and should not delay the others.
+        need = min(_LONGEST * run.box.dimension / (_SHARE * run.terms.maxfev), 1) ** 2
+        most = need * _PRIOR_IF_LONG
+        return weight + float(np.interp(run.terms.maxfev, _LONG_BUDGETS, (0, most)))

@@ -146,7 +146,6 @@ class NoisySearch(Searcher):
 
     ended: list[NoisyAttempt] = field(default_factory=list)
     explores: bool = True
-    ending: str | None = None  # the name of the reason to stop, once the last run has ended
 
     def begin(self, run: Run, evidence: Evidence) -> Attempt:
         left = run.terms.maxfev - run.npoints

@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
@@ -39,7 +40,7 @@ _RANKED = 5  # the best results, each of which earns half the merit of the one b
 _RECENT = 0.3  # the window for gains, as a share of a search's points
 _LEAST_WINDOW = 10  # points for each variable
 _LEAST_GAIN = 1e-9  # as a share of the value
-_SHARES_LAST = 40  # points, unless an attempt ends; a descent's batches are too small to pay
+_REVIEW_EVERY = 40  # points; to work out the shares for each batch of a descent would be slow
 _MOST_GAINS = 1000  # that an account keeps
 _CLOSING = 0.85  # the share of a budget after which the best point gets a last descent
 
@@ -52,7 +53,6 @@ class Account:
     search: Searcher
     floor: float
     credit: float = 0.0
-    merit: float = 0.0  # its part in the best results, from 0 to 1
     spent: int = 0
     times: list[int] = field(default_factory=list)
     scores: list[complex] = field(default_factory=list)
@@ -93,10 +93,8 @@ class Scheduler:
 
     accounts: list[Account]
     evidence: Evidence
-    # The best results of attempts, each with the position of its account.
-    ranking: list[tuple[complex, int]] = field(default_factory=list)
     shares: list[float] = field(default_factory=list)
-    shares_last: int = 0  # the points until they are worked out again
+    until_review: int = 0  # the points until they are worked out again
     begun: int = 0
     closing: bool = False
     # With ``tol`` or ``atol``, the best points so far, which are the result's population.
@@ -119,9 +117,9 @@ class Scheduler:
     def propose(self, run: Run) -> Batch | None:
         """Return a batch, tagged with the number of its attempt."""
         if not self.closing and run.npoints > _CLOSING * run.terms.maxfev:
-            self.closing, local = True, self.accounts[0].search
-            if isinstance(local, LocalSearch):
-                local.close(run, self.evidence)
+            self.closing = True
+            for account in self.accounts:
+                account.search.close(run, self.evidence)
         accounts = sorted(self.accounts, key=lambda account: -account.credit)
         if run.width > 1 and any(each.ready for each in self.accounts[0].search.attempts):
             accounts.insert(0, self.accounts[0])  # a descent needs many rounds, so it goes first
@@ -162,7 +160,8 @@ class Scheduler:
                 return attempt
         if (new := search.begin(run, self.evidence)) is not None:
             new.number = self.begun = self.begun + 1
-            new.out, search.started = 0, search.started + 1
+            new.out, new.search = 0, self.accounts.index(account)
+            search.started += 1
             search.attempts.append(new)
             if new.origin == "best":  # to catch up with the best point is no gain
                 account.times, account.scores = [account.spent], [complex(run.best.scores[0])]
@@ -181,8 +180,6 @@ class Scheduler:
         ended = attempt.update(run, self.evidence, evaluated)
         if attempt.done:
             account.search.attempts.remove(attempt)
-            if attempt.is_independent or (attempt.origin == "hop" and attempt.gained):
-                self._rank(account, attempt.reached)
             self._end(run, attempt)
         return ended or attempt.done
 
@@ -196,18 +193,11 @@ class Scheduler:
     def under_way(self) -> list[Attempt]:
         return [attempt for account in self.accounts for attempt in account.search.attempts]
 
-    def _rank(self, account: Account, score: complex) -> None:
-        ranking = [*self.ranking, (score, self.accounts.index(account))]
-        self.ranking = sorted(ranking, key=lambda each: (each[0].real, each[0].imag))[:_RANKED]
-        for index, each in enumerate(self.accounts):
-            places = [place for place, (_, held) in enumerate(self.ranking, 1) if held == index]
-            each.merit = sum(0.5**place for place in places)
-
     def _end(self, run: Run, attempt: Attempt) -> None:
-        searches, self.shares_last = [account.search for account in self.accounts], 0
+        searches, self.until_review = [account.search for account in self.accounts], 0
         for search in searches:
             search.note_end(run, self.evidence, attempt)
-        if isinstance(searches[0], NoisySearch):
+        if run.selection.noisy:
             self.verdict = searches[0].ending
             return
         self.evidence.note_best(run)
@@ -223,9 +213,9 @@ class Scheduler:
 
     def _pay(self, run: Run, count: int) -> None:
         """Credit each search with its share of `count` points."""
-        if self.shares_last <= 0 or run.width > 1:
-            self.shares, self.shares_last = self._shares(run), _SHARES_LAST
-        self.shares_last -= count
+        if self.until_review <= 0 or run.width > 1:
+            self.shares, self.until_review = self._shares(run), _REVIEW_EVERY
+        self.until_review -= count
         for account, share in zip(self.accounts, self.shares):
             account.credit += share * count
 
@@ -235,8 +225,8 @@ class Scheduler:
         total, urgent, weights = sum(gains) or 1.0, _URGENT, []
         # An attempt under way ranks first for as long as it holds the best point and gains.
         leads = [gain > 0 and each.has_reached(best) for each, gain in zip(accounts, gains)]
-        for account, expected_gain, first in zip(accounts, gains, leads):
-            merit = (first + account.merit) / 2 if any(leads) else account.merit
+        for account, expected_gain, first, merit in zip(accounts, gains, leads, self._merits()):
+            merit = (first + merit) / 2 if any(leads) else merit
             weight = account.floor + expected_gain / total + _MERIT * merit
             weight += account.search.prior(run, self.evidence)
             if urgent and account.search.is_urgent(run, self.evidence):
@@ -244,6 +234,14 @@ class Scheduler:
             weights.append(weight)
         total = sum(weights)
         return [weight / total for weight in weights]
+
+    def _merits(self) -> list[float]:
+        """Return each search's part in the best results. A hop counts only if it has gained."""
+        merits = [0.0] * len(self.accounts)
+        ranked = (each for each in self.evidence.results if each.is_independent or each.gained)
+        for place, result in enumerate(islice(ranked, _RANKED), 1):
+            merits[result.search] += 0.5**place
+        return merits
 
 
 def _converged(run: Run, elite: Population) -> Population:

@@ -37,7 +37,6 @@ class Attempt(Standing):
 
     number: int = 0  # identifies it in the tags of its batches
     out: int = 0  # its points that are under evaluation
-    gained: bool = False  # it has set a record
     done: bool = False
 
     @property
@@ -62,6 +61,7 @@ class Searcher:
     # Those under way; several only if the caller wants more points than one offers.
     attempts: list[Attempt] = field(default_factory=list)
     started: int = 0
+    ending: str | None = None  # under noise: the name of its reason to end the run
 
     def begin(self, run: Run, evidence: Evidence) -> Attempt | None:
         """Return a new attempt, if it has one to make."""
@@ -72,6 +72,9 @@ class Searcher:
 
     def absorb(self, run: Run, evidence: Evidence, foreign: Population) -> None:
         """Take in points that were evaluated elsewhere."""
+
+    def close(self, run: Run, evidence: Evidence) -> None:
+        """Prepare for the end of the budget."""
 
     def is_urgent(self, run: Run, evidence: Evidence) -> bool:
         """Tell whether it is at work on something that pays only if it runs to its end."""

@@ -62,7 +62,7 @@ class Auto(Strategy):
     min_size: ClassVar[int] = 4
     counts_points: ClassVar[bool] = True
     concurrent: ClassVar[bool] = True
-    memory_version: ClassVar[int] = 4
+    memory_version: ClassVar[int] = 5
     reads_tolerances: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -137,7 +137,7 @@ class Auto(Strategy):
 # These take the place of `Auto`, so their memory versions must never be one of its own.
 @dataclass(frozen=True, kw_only=True)
 class _UnderNoise(Auto):
-    memory_version: ClassVar[int] = 103
+    memory_version: ClassVar[int] = 104
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Literal
 
 import numpy as np
@@ -68,7 +68,7 @@ _SHARE_OF_VALUE, _SHARE_OF_DECREASE, _SHARE_IN_A_FIT = 1e-5, 1e-6, 1e-6
 _NEAR_ZERO = 1e-14  # of the decrease, for a minimum of 0
 _SHARE_OF_TOLERANCE = 0.1  # SciPy's best member is well within the spread that `tol` allows
 _MOST_ERROR = 1e-3  # of the decrease, since apparent noise may be small real minima
-_ERRORS = 4  # the resolutions by which two values of one minimum may differ
+_RESOLUTIONS = 4  # by which two values of one minimum may differ
 FINE, ROUGH = 1e-3, 1e2  # factors on a tolerance: for digits worth refining, and for a real gain
 
 _SAME_PLACE = 1e-3  # of each variable's scale
@@ -84,6 +84,8 @@ class Standing:
 
     origin: Origin = "best"
     reached: complex = WORST  # its best score
+    gained: bool = False  # it has set a record
+    search: int = 0  # the position of its search in the scheduler
 
     @property
     def is_independent(self) -> bool:
@@ -148,8 +150,8 @@ class Evidence:
         if run.terms.residuals:  # a sum of squares has a true zero
             digits = max(digits, _SHARE_IN_A_FIT * value)
         digits = max(digits, min(slack, 1.0) * self.precision(run, value))
-        errors = _ERRORS * resolution(value, max(self.noise, run.roughness))
-        return digits + min(errors, _MOST_ERROR * decrease) + _ERRORS * resolution(value, 0.0)
+        errors = _RESOLUTIONS * resolution(value, max(self.noise, run.roughness))
+        return digits + min(errors, _MOST_ERROR * decrease) + _RESOLUTIONS * resolution(value, 0.0)
 
     def beats(self, run: Run, score: complex, other: complex, slack: float = 1.0) -> bool:
         """Tell whether one score is better than another by more than the tolerance."""
@@ -198,8 +200,8 @@ class Evidence:
         self.attempts_since_record += 1
         if result.origin != "best":
             self.attempts += 1
-            results = [*self.results, Standing(origin=result.origin, reached=result.reached)]
-            self.results = sorted(results, key=rank)[:_MOST_KEPT]
+            kept = Standing(**{each.name: getattr(result, each.name) for each in fields(Standing)})
+            self.results = sorted([*self.results, kept], key=rank)[:_MOST_KEPT]
 
     def note_landscape(self, smooth: bool, flat: bool) -> None:
         """Note what a descent has met."""
