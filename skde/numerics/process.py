@@ -12,7 +12,8 @@ is a sum of four terms, each with its own variance:
 The last three amount to a quadratic trend, which carries what has been learned far from the data.
 The weights, the variances and the noise maximize the marginal likelihood times a log-normal prior
 [1]. The values may be given under several monotone warps, and the likelihood, with the Jacobian of
-each warp, then chooses among those too [2].
+each warp, then chooses among those too [2]. That prior never lets a weight reach 0, so with enough
+data a backward selection then drops the variables that explain next to nothing.
 
 References
 ----------
@@ -46,6 +47,9 @@ _STARTS = (
 _FREEDOM = 5  # the variances have Student's t for a prior, so that a term can vanish
 _NOISE_FLOOR = 1e-8  # keeps the covariance well conditioned, even with repeated points
 _FIT_EVALUATIONS = 30
+# A variable is dropped if there are so many values for each, its weight is this far below the
+# largest, and the likelihood falls by less than that. The last three are logarithms.
+_VALUES_TO_DROP, _WEIGHT_GAP, _LIKELIHOOD_LOST, _NO_WEIGHT = 5, 2.0, 3.0, -15.0
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,22 @@ class Observations:
             bounds=[(-10, 4)] * len(mean),
             options={"maxfun": _FIT_EVALUATIONS, "ftol": 1e-3},
         )
-        return mean + deviation * fit.x
+        return self._pruned(features, mean + deviation * fit.x)
+
+    def _pruned(self, features: _Features, hyperparameters: Floats) -> Floats:
+        """Take the weight from variables that the data can do without, the lightest first."""
+        count, dimension = self.points.shape
+        weights = hyperparameters[:dimension]
+        light = np.count_nonzero(weights < weights.max() - _WEIGHT_GAP)
+        if count < _VALUES_TO_DROP * dimension or not light:
+            return hyperparameters
+        misfit = _Posterior(self, features, hyperparameters).misfit
+        for column in weights.argsort()[:light]:
+            fewer = hyperparameters.copy()
+            fewer[column] = _NO_WEIGHT
+            if (without := _Posterior(self, features, fewer).misfit) < misfit + _LIKELIHOOD_LOST:
+                hyperparameters, misfit = fewer, without
+        return hyperparameters
 
 
 class GaussianProcess:

@@ -303,7 +303,7 @@ class Screening:
                 "fun": lambda step: measured(tuple(step))[0][1:],
                 "jac": lambda step: measured(tuple(step))[1][1:].copy(),
             }
-            options = {"maxiter": _POLISH_EVALUATIONS // 2, "ftol": 1e-6}
+            options = {"maxiter": _POLISH_EVALUATIONS // 3, "ftol": 1e-4}
             settings = {"method": "SLSQP", "constraints": slacks, "options": options}
         found = minimize(objective, 0 * scale, jac=True, bounds=limits.T, **settings)
         return start + np.nan_to_num(found.x) @ axes

@@ -91,3 +91,17 @@ def test_parameters_without_effect_stay_spread_out():
     spreads = np.subtract(*np.quantile(late, [0.75, 0.25], axis=0))
     assert spreads[:3].max() < 0.05
     assert spreads[3:].min() > 0.15  # uniform draws would give 0.5
+
+
+def test_parameters_without_effect_get_little_importance_under_noise():
+    def largest_share(seed):
+        rng = np.random.default_rng(seed)
+        centre = rng.uniform(0.2, 0.8, 3)
+
+        def objective(trial):
+            return np.sum((floats(trial, 6, 0, 1)[:3] - centre) ** 2) + 0.003 * rng.normal()
+
+        shares = optuna.importance.get_param_importances(optimize(objective, 60, seed=seed))
+        return max(shares[name] for name in ("x3", "x4", "x5"))
+
+    assert np.mean([largest_share(seed) for seed in range(2, 7)]) < 0.2
