@@ -43,7 +43,6 @@ _LEAST_GENERATIONS = 25  # for a population whose size the caller has set
 _SHARE = 0.7  # of the remaining points, that DE may expect to get
 _LATER_SHARE = 0.35  # and once its first long run has ended
 _PRIOR = 1.2  # on a landscape that is flat in steps
-_PRIOR_AT_FIRST = 0.15  # until its first run has shown its merit
 _LONG_BUDGETS, _PRIOR_IF_LONG = (15_000, 55_000), 2.0  # over these budgets, it grows to that
 
 
@@ -157,7 +156,6 @@ class DESearch(Searcher):
     def prior(self, run: Run, evidence: Evidence) -> float:
         """It suits staircases. On a long budget, its first run gains late and passes the rest."""
         weight, later = _PRIOR * evidence.flat, self.started > len(self.attempts)
-        weight += 0 if later else _PRIOR_AT_FIRST
         if later or self.switches.favours_descents(run) or run.terms.maxfev == math.inf:
             return weight
         # A run that needs only part of the budget has time, and should not delay the others.

@@ -66,9 +66,6 @@ class Account:
             older = slice(0, _MOST_GAINS // 2, 2)
             del self.times[older], self.scores[older]
 
-    def has_reached(self, score: complex) -> bool:
-        return any(attempt.reached == score for attempt in self.search.attempts)
-
     def expected_gain(self, run: Run, best: complex) -> float:
         """Return the expected improvement on `best` per point, assuming exponential gains."""
         if not self.scores:
@@ -223,10 +220,7 @@ class Scheduler:
         best, accounts = complex(run.best.scores[0]), self.accounts
         gains = [account.expected_gain(run, best) for account in accounts]
         total, urgent, weights = sum(gains) or 1.0, _URGENT, []
-        # An attempt under way ranks first for as long as it holds the best point and gains.
-        leads = [gain > 0 and each.has_reached(best) for each, gain in zip(accounts, gains)]
-        for account, expected_gain, first, merit in zip(accounts, gains, leads, self._merits()):
-            merit = (first + merit) / 2 if any(leads) else merit
+        for account, expected_gain, merit in zip(accounts, gains, self._merits()):
             weight = account.floor + expected_gain / total + _MERIT * merit
             weight += account.search.prior(run, self.evidence)
             if urgent and account.search.is_urgent(run, self.evidence):
