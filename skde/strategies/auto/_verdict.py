@@ -61,6 +61,7 @@ _SETTLED = 0.5  # the doublings after which a point that is no proven minimum co
 _WAIT_PER_VARIABLE, _LONGEST_WAIT = 8, 1000  # in iterations; the second is over the variables
 _LEAST_WAIT = 600  # points
 _PATIENCE = 2.0  # the wait is also this multiple of the points that the last gain took
+_WAIT_PER_DOUBLING = 0.6  # of the other minima, as a share of the least wait
 _LAST_WAIT = 4.0  # before giving up, as a multiple of the least wait
 
 # Values are equal if they differ by less than a share of the value, and one of its decrease.
@@ -254,7 +255,9 @@ class Evidence:
         dimension, waited = run.box.dimension, run.npoints - self.record_at
         iterations = min(_WAIT_PER_VARIABLE * dimension, _LONGEST_WAIT / dimension)
         wait = max(iterations * run.terms.iteration_points, _LEAST_WAIT)
-        if waited < max(wait, _PATIENCE * self.record_at):
+        # Among many smooth minima, the best may have a basin that few descents find.
+        longer = 1 + _WAIT_PER_DOUBLING * self.smooth * math.log2(1 + self._count_others(best))
+        if waited < max(min(longer, _LAST_WAIT) * wait, _PATIENCE * self.record_at):
             return None
         last = waited >= _LAST_WAIT * wait
         if (last or not refining) and self.suffices(run, under_way, at_limit=False):
