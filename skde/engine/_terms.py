@@ -31,3 +31,8 @@ class Terms:
     wide: bool = False  # calls cost more than points do, so batches should be large
     patience: float = math.inf  # the points without a gain that end the search
     record: bool = False  # keep every evaluated point for the result
+
+    @property
+    def budget(self) -> float:
+        """The points that `maxfev` and `maxiter` allow a strategy that counts points."""
+        return min(self.maxfev, (self.maxiter + 1) * self.iteration_points)

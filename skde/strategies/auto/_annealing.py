@@ -177,7 +177,7 @@ class AnnealingSearch(Searcher):
             return None
         if not _count_slopeless(run, evidence):
             return None
-        box, left = run.box, max(run.terms.maxfev - run.npoints, 1)
+        box, left = run.box, max(run.terms.budget - run.npoints, 1)
         length = moves_in(box).count * _SWEEPS * _GROWTH ** min(self.started, _MOST_GROWTHS)
         attempt = AnnealingAttempt(
             origin="annealing",

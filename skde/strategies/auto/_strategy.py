@@ -120,8 +120,7 @@ class Auto(Strategy):
     def _switches(self, run: Run) -> Switches:
         terms, integer = run.terms, run.box.integer
         descent = self.descent and not integer.all()
-        points = min(terms.maxfev, (terms.maxiter + 1) * terms.iteration_points)
-        steps = points / (run.box.dimension + 1)  # that a descent could take
+        steps = terms.budget / (run.box.dimension + 1)  # that a descent could take
         return Switches(
             rotation=self.rotation,
             descent=descent,

@@ -41,6 +41,16 @@ def test_a_bare_call_ends_by_itself_when_runs_agree():
     assert result.nfev < 30_000
 
 
+def test_a_run_has_cooled_by_the_time_that_maxiter_ends_it():
+    length, _ = ring(40)
+
+    def mean_length(**limit):
+        runs = (differential_evolution(length, Permutation(40), rng=n, **limit) for n in range(3))
+        return np.mean([result.fun for result in runs])
+
+    assert mean_length(maxiter=3) < 1.15 * mean_length(maxfev=4 * 15 * 40)
+
+
 def test_one_run_alone_is_no_success():
     length, least = ring(20)
     result = differential_evolution(length, Permutation(20), maxfev=4000, rng=0)
