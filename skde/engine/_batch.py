@@ -81,7 +81,6 @@ class Request(NamedTuple):
         )
 
 
-@stored
 @dataclass(slots=True, eq=False)
 class OpenBatch:
     """A batch whose results are not all in.
@@ -119,7 +118,6 @@ class OpenBatch:
         return self.results
 
 
-@stored
 @dataclass(slots=True, eq=False)
 class Tickets:
     """The open batches, oldest first, and the number of points that are `out`."""

@@ -11,7 +11,6 @@ import numpy as np
 from skde.numerics import Floats
 
 from ._batch import STRAY, Batch
-from ._plain import stored
 from ._population import WORST, Population
 from ._record import History, Row
 from ._run import Run
@@ -27,7 +26,6 @@ _PENALTY, _LONGER_IF_PENALTY = 1e4, 50
 START = 0
 
 
-@stored
 @dataclass(slots=True, eq=False)
 class Offers:
     """A queue of offered points. They replace at most half of a population, to keep it diverse."""
@@ -67,7 +65,6 @@ class Offers:
         return ranked[chosen]
 
 
-@stored
 @dataclass(slots=True, eq=False)
 class Position:
     """Where a search stands. `idle` counts the batches in a row that held nothing new."""
