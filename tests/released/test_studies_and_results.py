@@ -36,7 +36,8 @@ def test_a_study_carries_on_its_run(name, tmp_path):
     assert not [trial.number for trial in new if trial.params in [each.params for each in old]]
     notes = [trial.system_attrs["skde"] for trial in new]
     if name == "auto":
-        assert min(trial.value for trial in new) < 0.5  # far beyond twelve trials from cold
+        misses = [abs(trial.params["x"] - 1) + abs(trial.params["y"] - 1) for trial in new]
+        assert min(misses) < 0.05  # far beyond twelve trials from cold
         return
     assert not [note for note in notes if "opens" in note]
     assert min(trial.value for trial in new) < statistics.median(t.value for t in old[:12])

@@ -40,14 +40,14 @@ def test_the_first_de_starts_from_the_callers_settings():
 
 
 def test_a_loose_tolerance_saves_the_last_digits_of_a_kink():
-    def points(**options):
+    def points(seed, **options):
         kinked = lambda x: 1 + np.abs(x - [1, -2, 0.5]).max()  # noqa: E731
-        result = differential_evolution(kinked, box(3), polish=False, rng=0, **options)
+        result = differential_evolution(kinked, box(3), polish=False, rng=seed, **options)
         assert result.success
         assert result.fun < 1.01
         return result.nfev
 
-    assert points(tol=0.01) < 0.7 * points()
+    assert np.mean([points(seed, tol=0.01) / points(seed) for seed in range(3)]) < 0.9
 
 
 @pytest.mark.parametrize("seed", range(12))

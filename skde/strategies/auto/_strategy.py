@@ -121,6 +121,9 @@ class Auto(Strategy):
         terms, integer = run.terms, run.box.integer
         descent = self.descent and not integer.all()
         steps = terms.budget / (run.box.dimension + 1)  # that a descent could take
+        limits = run.limits
+        repair_is_free = limits is not None and limits.equality.any() and limits.calls == 1
+        repairs = repair_is_free or terms.residuals or integer.any()
         return Switches(
             rotation=self.rotation,
             descent=descent,
@@ -129,7 +132,7 @@ class Auto(Strategy):
             cma=self.cma,
             mutation=self.mutation,
             recombination=self.recombination,
-            skips_repair=descent and steps > _MANY_STEPS and not (terms.residuals or integer.any()),
+            skips_repair=descent and steps > _MANY_STEPS and not repairs,
         )
 
 

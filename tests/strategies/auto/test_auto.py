@@ -99,7 +99,7 @@ def test_restarts_that_disagree_are_no_success():
             np.sin(cell @ [12.9, 78.2, 37.7]) * 4e4 % 1 + ((x * 20 - cell - 0.5) ** 2).sum()
         )
 
-    results = [differential_evolution(scrambled, box(3), rng=seed) for seed in range(3)]
+    results = [differential_evolution(scrambled, box(3), maxiter=250, rng=n) for n in range(3)]
     assert not any(result.success for result in results)
 
 
