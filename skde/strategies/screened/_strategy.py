@@ -24,7 +24,7 @@ _SCREENINGS = 2  # of a batch, whose points share them
 class Screened(Strategy):
     """Differential evolution that screens its trial vectors with a Gaussian process.
 
-    It is for budgets of up to a few hundred costly evaluations, and takes 10 to 15 ms of CPU for
+    It is for budgets of up to a few hundred costly evaluations, and takes 10 to 20 ms of CPU for
     each. It is what "auto" means in the tuning faces. ``population_size`` in
     `differential_evolution` and `Optimizer` is its number of starting points, by default 8.
 
